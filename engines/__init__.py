@@ -1,0 +1,41 @@
+"""Everything a model's author needs."""
+
+from engines.modelling.chance import Chance
+from engines.modelling.distributions import (
+    Empirical,
+    Exponential,
+    Fixed,
+    Gamma,
+    LogNormal,
+    Triangular,
+    Uniform,
+    Weibull,
+)
+from engines.modelling.event import EventModel
+from engines.modelling.granules import granules
+from engines.modelling.removals import Group
+from engines.modelling.step import StepModel, with_item
+from engines.modelling.systems import Component, Markov, Parallel, Series
+from engines.models.composition import Composition
+
+__all__ = [
+    "Chance",
+    "Component",
+    "Composition",
+    "Empirical",
+    "EventModel",
+    "Exponential",
+    "Fixed",
+    "Gamma",
+    "Group",
+    "LogNormal",
+    "Markov",
+    "Parallel",
+    "Series",
+    "StepModel",
+    "Triangular",
+    "Uniform",
+    "Weibull",
+    "granules",
+    "with_item",
+]

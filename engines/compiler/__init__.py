@@ -1,0 +1,1 @@
+"""Turns plain Python models and kernels into cached Numba code."""

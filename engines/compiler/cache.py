@@ -1,0 +1,149 @@
+"""Compiles generated modules, and keeps them on disk under the hash of all that they depend on."""
+
+import functools
+import hashlib
+import json
+import os
+import re
+import shutil
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from filelock import FileLock
+
+from engines.compiler.shapes import Uncompilable
+from engines.compiler.unit import Unit
+
+
+class Stopwatch:
+    """Adds up this process's time in the compiler, so that it can be told from time in an engine."""
+
+    def __init__(self) -> None:
+        self.processor_s = self.wall_s = 0.0
+        self.compilations = 0
+        self.listener: Callable[[bool], None] = lambda compiling: None
+        self._starts: list[tuple[float, float]] = []
+
+    @property
+    def active(self) -> bool:
+        return bool(self._starts)
+
+    def __enter__(self) -> None:
+        self.listener(True)
+        self._starts.append((time.process_time(), time.perf_counter()))
+
+    def __exit__(self, *_: object) -> None:
+        processor, wall = self._starts.pop()
+        if not self._starts:
+            self.processor_s += time.process_time() - processor
+            self.wall_s += time.perf_counter() - wall
+            self.listener(False)
+
+
+compiling = Stopwatch()
+
+
+class TooNarrow(Exception):
+    """The state needs wider fields. Carries the arguments for `shapes.widen`."""
+
+
+def cache_folder() -> Path:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = Path(os.environ.get("ORCHESTRATOR_CACHE") or Path(home, "paratemporal-orchestrator")).absolute()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return _scratch_folder()
+    return folder if os.access(folder, os.W_OK) else _scratch_folder()
+
+
+@functools.cache
+def _scratch_folder() -> Path:
+    return Path(tempfile.mkdtemp(prefix="orchestrator-cache-"))
+
+
+@functools.cache
+def _toolchain() -> bytes:
+    runtime = [Path(__file__).with_name(name).read_bytes() for name in ("arithmetic.py", "native.py", "tuples.py")]
+    return b"".join(runtime) + f"{sys.version} {version('numba')} {version('numpy')}".encode()
+
+
+def load(unit: Unit) -> ModuleType:
+    """The compiled module, or Uncompilable or TooNarrow, which are remembered just as well."""
+    source = unit.source()
+    name = "paratemporal_" + hashlib.sha256(_toolchain() + source.encode()).hexdigest()[:32]
+    if name in sys.modules:
+        return sys.modules[name]
+    folder = cache_folder() / name
+    with FileLock(f"{folder}.lock"):
+        if (folder / "complete").exists():
+            try:
+                return _recall(unit, source, folder)
+            except (Uncompilable, TooNarrow):
+                raise
+            except Exception:
+                pass  # A damaged entry is made again.
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(parents=True)
+        (folder / "kernels.py").write_text(source, encoding="utf-8")
+        compiling.compilations += 1
+        if verdict := _compile(unit, source, folder):
+            (folder / "verdict.json").write_text(json.dumps(verdict), encoding="utf-8")
+        (folder / "complete").touch()
+        return _recall(unit, source, folder)
+
+
+def _recall(unit: Unit, source: str, folder: Path) -> ModuleType:
+    if (folder / "verdict.json").exists():
+        verdict = json.loads((folder / "verdict.json").read_text(encoding="utf-8"))
+        if verdict["demands"]:
+            raise TooNarrow(*verdict["demands"])
+        raise Uncompilable(unit.blame(verdict["lines"], verdict["why"]))
+    return sys.modules.get(folder.name) or _execute(unit, source, folder)
+
+
+def _execute(unit: Unit, source: str, folder: Path) -> ModuleType:
+    module = sys.modules[folder.name] = ModuleType(folder.name)
+    vars(module).update(unit.arrays, __file__=str(folder / "kernels.py"))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            exec(compile(source, str(folder / "kernels.py"), "exec"), vars(module))
+    except BaseException:
+        del sys.modules[folder.name]
+        raise
+    return module
+
+
+def _compile(unit: Unit, source: str, folder: Path) -> dict[str, Any] | None:
+    from engines.compiler import tuples
+
+    tuples.demands.clear()
+    try:
+        _execute(unit, source, folder)
+    except (OSError, MemoryError):
+        raise
+    except Exception as error:
+        text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
+        lines = [int(line) for line in re.findall(r'kernels\.py", line (\d+)', text)]
+        details = (line.strip(" -:") for line in text.splitlines() if not line.startswith("Failed in"))
+        why = next(filter(None, details), type(error).__name__)
+        why = "Numba has no such operation for these types" if "No implementation" in why else why
+        return {"demands": list(tuples.demands), "lines": lines, "why": re.sub(r"#\d+", "", why)[:160]}
+    return None
+
+
+@functools.cache
+def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that involves no model."""
+    with compiling:
+        unit = Unit()
+        unit.add_kernel(kernel)
+        return getattr(load(unit), kernel.__name__)

@@ -1,0 +1,63 @@
+"""A step or event model with its parameter values, in the form that kernels run.
+
+Kernels hold states as rows of 64-bit words: the key first, if the model has one, then the state.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from engines.modelling.outputs import read_numbers
+
+Numbers = tuple[list[str], np.ndarray]  # names, and a matrix with a column for each
+
+
+class Program(ABC):
+    model: Any
+    compiled: bool
+    keyed: bool
+    key_width: int  # the words that decide whether two rows merge
+    width: int
+    params: np.ndarray
+    facts: Mapping[str, int]  # constants that kernels ask the model for, such as `event_count()`
+
+    @abstractmethod
+    def run(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        """Calls a kernel with the model as its first argument."""
+
+    @abstractmethod
+    def address(self, kernel: Callable[..., Any]) -> int:
+        """Where model-independent kernels can call `expand_state`."""
+
+    @abstractmethod
+    def words(self, state: Any) -> list[int]:
+        """The row of one state."""
+
+    @abstractmethod
+    def decode(self, rows: np.ndarray) -> list[Any]:
+        """The states in the leading columns of a matrix."""
+
+    @abstractmethod
+    def retain(self, rows: np.ndarray) -> None:
+        """Says that only these states are still needed."""
+
+    def interpreted(self, model: Any = None) -> "Program":
+        """A twin for the same model, or for another design of it."""
+        from engines.compiler.interpreted import InterpretedProgram
+
+        return InterpretedProgram(self.model if model is None else model, False, self.facts)
+
+    def outputs(self, rows: np.ndarray) -> Numbers:
+        distinct, inverse = np.unique(rows[:, : self.width], axis=0, return_inverse=True)
+        names, values = tabulate(self.model.outputs(state) for state in self.decode(distinct))
+        return names, values[inverse.ravel()]
+
+
+def tabulate(returned: Iterable[Any], may_be_empty: bool = False) -> Numbers:
+    records = [{} if may_be_empty and each == {} else read_numbers(each) for each in returned]
+    names = list({name: None for record in records for name in record})
+    values = [[record.get(name, math.nan) for name in names] for record in records]
+    return names, np.array(values, dtype=float).reshape(len(records), len(names))

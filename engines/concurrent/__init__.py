@@ -1,0 +1,1 @@
+"""Engines in which one stream of events or lifetimes drives many designs."""

@@ -1,0 +1,184 @@
+"""What the concurrent engines share: fleets, their lanes, and falling back without changing a result."""
+
+import time
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import numpy as np
+
+from engines.compiler.binder import CompiledProgram
+from engines.compiler.cache import compiling
+from engines.concurrent.emit import Case
+from engines.concurrent.expressions import Expression, Untraceable, cast, lift, row, select
+from engines.concurrent.lanes import LaneProgram
+from engines.concurrent.tracing import Behaviour, Tracer, parameter_row
+from engines.errors import LimitError
+from engines.harvest import Harvest
+from engines.interface import DIVERGED_NOTE, Design, Engine
+from engines.modelling.model import Model
+from engines.sampling.blocks import note_compilation, report
+from engines.sampling.fleet import Fleet, Fleets
+from engines.sampling.logbook import AREAS, FIRED, LAST, NOW, OFFERED, Logbook
+
+FEWEST_FOR_LANES = 16
+FIRED_ROW, OFFERED_ROW, LEFT_ROW = (row(name, int) for name in ("fired", "offered", "left"))
+NOW_ROW, LAST_ROW = row("now", float), row("last", float)
+
+
+class Rows(dict[Expression, np.ndarray]):
+    """The rows of a lane program as views of a logbook, which has one run for each of its fleet's designs."""
+
+    def __init__(self, book: Logbook) -> None:
+        self.book = book
+        self[FIRED_ROW], self[OFFERED_ROW] = book.counters[:, FIRED], book.counters[:, OFFERED]
+        self[NOW_ROW], self[LAST_ROW] = book.clocks[:, NOW], book.clocks[:, LAST]
+
+    def __missing__(self, node: Expression) -> np.ndarray:
+        book, family = self.book, node.label[0]
+        if family == "state":
+            self[node] = book.rows[:, node.label[1]].view(float if node.kind is float else np.int64)
+        elif family == "parameter":
+            self[node] = parameter_row(book.fleet, node.label, node.kind)
+        elif family == "area":
+            self[node] = book.clocks[:, AREAS + node.label[1]]
+        elif family in ("rate", "scale"):
+            self[node] = getattr(book.fleet, f"{family}s")[:, node.label[1]]
+        else:
+            self[node] = np.zeros(len(book.members), float if node.kind is float else np.int64)
+        return self[node]
+
+
+def firing(behaviour: Behaviour, fires: dict[int, Expression], time: Expression) -> Case:
+    """Lanes fire the event whose mask they are in, at `time`, and add to their areas as `add_areas` does."""
+    updates = {leaf: leaf for leaf in behaviour.state}
+    any_fires, fault = lift(False), lift(False)
+    for event, mask in fires.items():
+        for leaf, new in zip(behaviour.state, behaviour.fires[event].values, strict=True):
+            if new is not leaf:
+                updates[leaf] = select(mask, new, updates[leaf])
+        any_fires, fault = any_fires | mask, fault | (mask & behaviour.fires[event].fault)
+    for number, level in enumerate(behaviour.levels.values):
+        area = row(("area", number), float)
+        updates[area] = select(any_fires, area + level * (time - LAST_ROW), area)
+        updates[LAST_ROW] = select(any_fires, time, LAST_ROW)
+    updates[FIRED_ROW] = FIRED_ROW + cast(any_fires, int)
+    return Case(updates, fault | (any_fires & behaviour.levels.fault))
+
+
+class Driver:
+    """Takes one fleet through its replications."""
+
+    def __init__(self, engine: "ConcurrentEngine", fleet: Fleet, harvest: Harvest) -> None:
+        self.engine, self.fleet, self.harvest = engine, fleet, harvest
+        self.design, self.behaviour = fleet.designs[0], engine.behaviour(fleet, harvest)
+
+    def simulate(self, book: Logbook, replication: int) -> None:
+        raise NotImplementedError
+
+    def lanes(self, variant: Hashable, cases: Callable[[], Sequence[Case]], **options: int) -> LaneProgram:
+        key = id(self.behaviour), type(self), variant
+        if key not in self.engine.programs:
+            with compiling:
+                self.engine.programs[key] = LaneProgram(cases(), **options)
+        return self.engine.programs[key]
+
+    @contextmanager
+    def updating(self) -> Iterator[None]:
+        """Times the work that each design needs for itself, which bounds the speedup."""
+        start = time.process_time() - compiling.processor_s
+        yield
+        self.harvest.count(update_s=time.process_time() - compiling.processor_s - start)
+
+
+class ConcurrentEngine(Engine):
+    kinds = ("event",)
+    together = 2048
+    kernels: ClassVar[Sequence[Callable[..., Any]]]
+
+    def __init__(self, model: Model, compile: bool = True) -> None:
+        super().__init__(model, compile)
+        self.fleets = Fleets(model, self.kernels, compile)
+        self.programs: dict[Hashable, LaneProgram] = {}
+        self._behaviours: dict[Hashable, Behaviour | str] = {}
+
+    @classmethod
+    def family(cls, model: Model, design: Design) -> Hashable:
+        return (
+            design.seed,
+            design.stream,
+            design.horizon,
+            design.max_events,
+            design.warmup,
+            design.observe,
+            id(design.options),
+        )
+
+    @abstractmethod
+    def driver(self, fleet: Fleet, harvest: Harvest) -> Driver: ...
+
+    def behaviour(self, fleet: Fleet, harvest: Harvest) -> Behaviour | None:
+        """The fleet's model as expressions, if lanes can run it and would pay."""
+        if len(fleet) < FEWEST_FOR_LANES or not isinstance(fleet.program, CompiledProgram):
+            return None
+        key: Hashable = id(fleet.program.build), *(column.shape[1:] for column in fleet.columns.values())
+        found = self._traced(key, fleet, with_constants=False)
+        if isinstance(found, str):
+            shared = [np.where((each == each[0]).all(0), each[0], np.nan).tobytes() for each in fleet.columns.values()]
+            found = self._traced((key, *shared), fleet, with_constants=True)
+        if isinstance(found, str):
+            harvest.note(f"{self.model.name} runs one design at a time, not on vector lanes, which is slower: {found}.")
+            return None
+        return found
+
+    def _traced(self, key: Hashable, fleet: Fleet, with_constants: bool) -> Behaviour | str:
+        if key not in self._behaviours:
+            with compiling:
+                try:
+                    self._behaviours[key] = Tracer(fleet, with_constants).behaviour()
+                except (Untraceable, RecursionError) as reason:
+                    self._behaviours[key] = str(reason)
+        return self._behaviours[key]
+
+    def run(self, designs: Sequence[Design], replications: range, harvest: Harvest) -> None:
+        fleets, failed = self.fleets.gather(designs)
+        for design, error in failed:
+            harvest.fail_all(design.point, replications, error)
+        for fleet in fleets:
+            note_compilation(self.model, self.fleets.binder, fleet.program, harvest)
+            self._run_fleet(fleet, replications, harvest)
+
+    def _run_fleet(self, fleet: Fleet, replications: range, harvest: Harvest) -> None:
+        points, driver, failures = np.array([design.point for design in fleet.designs]), None, []
+        for replication in replications:
+            try:
+                driver = driver or self.driver(fleet, harvest)
+                harvest.begin(int(points[0]), replication)
+                fleet.program.retain(np.empty((0, fleet.program.width), np.int64))
+                driver.simulate(book := Logbook(fleet, np.arange(len(fleet))), replication)
+                measured = book.measure(slice(None))
+            except (Exception, SystemExit) as error:
+                failures.append((replication, error))
+            else:
+                report(harvest, points, np.full(len(points), replication), fleet.designs[0].observe, measured)
+                harvest.count(
+                    transitions=int(book.counters[:, FIRED].sum()), offered=int(book.counters[:, OFFERED].sum())
+                )
+        for failure in failures:
+            self._isolate(fleet, *failure, harvest)
+
+    def _isolate(self, fleet: Fleet, replication: int, error: BaseException, harvest: Harvest) -> None:
+        """Results do not depend on company, so halving the fleet finds the designs that fail and keeps the rest."""
+        once = range(replication, replication + 1)
+        if len(fleet) > 1:
+            for half in (slice(len(fleet) // 2), slice(len(fleet) // 2, None)):
+                self._run_fleet(fleet.part(half), once, harvest)
+        elif fleet.program.compiled and not isinstance(error, LimitError):
+            failures = len(harvest.failures)
+            self._run_fleet(fleet.interpreted(), once, harvest)
+            if len(harvest.failures) == failures:
+                harvest.compiled = False
+                harvest.note(DIVERGED_NOTE.format(name=self.model.name))
+        else:
+            harvest.fail(fleet.designs[0].point, replication, error)

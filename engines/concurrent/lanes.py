@@ -1,0 +1,181 @@
+"""Runs a lane program over many designs, in tiles that fit the processor's first cache.
+
+Each row is stored as narrowly as its present values allow. A tile in which one outgrows that is
+run again wider, and a plain counter starts from zero each time and is added up in 64 bits.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from engines.compiler.cache import compiling
+from engines.concurrent.emit import FAULTED, Case, Emitter, Place, bits_for
+from engines.concurrent.expressions import Expression, Range, Untraceable, in_order, increase, lift, ranges
+from engines.concurrent.machine import machine_function
+
+MOST_EVENTS = 8000  # in one call, so that counts of them fit 16-bit lanes
+TILE_BYTES = 28_000
+BOUNDS = (1 << 13, 1 << 20, 1 << 29, 1 << 40, 1 << 61)  # Each leaves room to add, and some to multiply.
+Rows = Mapping[Expression, np.ndarray]
+
+
+class Layout(NamedTuple):
+    function: Any
+    tile: np.dtype
+    width: int
+
+
+class LaneProgram:
+    def __init__(
+        self, cases: Sequence[Case], lanes: int = 16, least_bits: int = 16, point_bound: int = BOUNDS[0]
+    ) -> None:
+        self.lanes, self.least_bits, self.point_bound = lanes, least_bits, point_bound
+        cases = [Case({row: new for row, new in case.updates.items() if new is not row}, case.fault) for case in cases]
+        self.written = list({row: None for case in cases for row in case.updates})
+        self.increases = {row: found for row in self.written if (found := _increases(row, cases))}
+        # What every lane adds alike need not be in the lanes at all.
+        self.uniform = {
+            row: [each.label for each in found]
+            for row, found in self.increases.items()
+            if all(each.is_constant() for each in found)
+        }
+        self.cases = [
+            Case({row: new for row, new in case.updates.items() if row not in self.uniform}, case.fault)
+            for case in cases
+        ]
+        self.roots = [each for case in self.cases for each in (*case.updates, *case.updates.values(), case.fault)]
+        self.rows = [node for node in in_order(self.roots) if node.operation == "row"]
+        self.points = [node for node in in_order(self.roots) if node.operation == "point"]
+        self._layouts: dict[tuple[int, ...], Layout | None] = {}
+
+    def _layout(self, classes: tuple[int, ...]) -> Layout | None:
+        if classes not in self._layouts:
+            with compiling:
+                try:
+                    self._layouts[classes] = self._compile(dict(zip(self.rows, classes, strict=True)))
+                except Untraceable:
+                    self._layouts[classes] = None
+        return self._layouts[classes]
+
+    def _compile(self, classes: dict[Expression, int]) -> Layout:
+        leaves: dict[Expression, Range] = {row: (-BOUNDS[each], BOUNDS[each] - 1) for row, each in classes.items()}
+
+        def of_leaf(node: Expression) -> Range:
+            return (
+                (-math.inf, math.inf)
+                if node.kind is float
+                else leaves.get(node, (-self.point_bound, self.point_bound - 1))
+            )
+
+        for row in (each for each in self.rows if each in self.increases):
+            steps = ranges(self.increases[row], of_leaf)
+            size = MOST_EVENTS * max(abs(end) for each in self.increases[row] for end in steps[each])
+            leaves[row] = -size, size
+        found = ranges(self.roots, of_leaf)
+        bits = {row: 64 if row.kind is float else bits_for(found[row], self.least_bits) for row in self.rows}
+        width = min(max(TILE_BYTES * 8 // max(sum(bits.values()), 1) // 32 * 32, 32), 2048)
+        names = {row: f"row{number}" for number, row in enumerate(self.rows)}
+        tile = np.dtype(
+            [(names[row], float if row.kind is float else f"i{bits[row] // 8}", width) for row in self.rows]
+        )
+        offsets: Any = tile.fields
+        places = {
+            row: Place(
+                offsets[names[row]][1],
+                "double" if row.kind is float else f"i{bits[row]}",
+                BOUNDS[classes[row]] if row.kind is int and row not in self.increases else None,
+                _flag(number),
+            )
+            for number, row in enumerate(self.rows)
+        }
+        text = Emitter(places, self.points, found, self.lanes, self.least_bits).function(self.cases)
+        return Layout(machine_function(text), tile, width)
+
+    def run(
+        self,
+        rows: Rows,
+        members: np.ndarray,
+        cases: np.ndarray,
+        points: Mapping[str, np.ndarray],
+        table: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Updates `rows` for these members, except for those that it returns, which need scalar code."""
+        chosen = slice(members[0], members[-1] + 1) if members[-1] - members[0] == len(members) - 1 else members
+        values = {row: rows[row][chosen] for row in self.rows if row not in self.increases}
+        classes = [_class_of(values[row]) if row in values and row.kind is int else 0 for row in self.rows]
+        columns = [
+            np.ascontiguousarray(points[each.label], float if each.kind is float else np.int64) for each in self.points
+        ]
+        addresses = np.array([0, *(column.ctypes.data for column in columns)], np.uint64)[1:]
+        arguments = cases.ctypes.data, len(cases), addresses.ctypes.data, 0 if table is None else table.ctypes.data
+        counts = np.bincount(cases, minlength=len(self.cases))
+        gains = {row: sum(map(int.__mul__, steps, counts.tolist())) for row, steps in self.uniform.items()}
+        refused = [members[:0]]
+        while len(members):
+            near_the_end = any(
+                _class_of(rows[row][chosen]) == len(BOUNDS) or abs(gains.get(row, 0)) > BOUNDS[-1]
+                for row in self.increases
+            )
+            if near_the_end or max(classes, default=0) >= len(BOUNDS) or not (layout := self._layout(tuple(classes))):
+                return np.concatenate([*refused, members])
+            results, flags = self._run_tiles(layout, values, len(members), arguments)
+            good = flags == 0 if flags.any() else slice(None)
+            done = chosen if isinstance(good, slice) else members[good]
+            for row in self.written:
+                new = gains[row] if row in gains else results[row][good]
+                rows[row][done] = rows[row][done] + new if row in self.increases else new
+            # A value that has outgrown its row can look like a fault, so only a fault on its own counts.
+            refused.append(members[flags == FAULTED])
+            chosen = members = members[flags > FAULTED]
+            values = {row: each[flags > FAULTED] for row, each in values.items()} if len(members) else {}
+            raised = int(np.bitwise_or.reduce(flags))
+            classes = [each + bool(raised & _flag(number)) for number, each in enumerate(classes)]
+        return np.concatenate(refused)
+
+    def _run_tiles(
+        self, layout: Layout, values: Rows, count: int, arguments: tuple[int, ...]
+    ) -> tuple[Rows, np.ndarray]:
+        tile_count = -(-count // layout.width)
+        memory = np.zeros(tile_count * layout.tile.itemsize + 64, np.uint8)
+        start = -memory.ctypes.data % 64
+        tiles: Any = (
+            memory[start : start + tile_count * layout.tile.itemsize].view(layout.tile) if self.rows else memory
+        )
+        fields = dict(zip(self.rows, layout.tile.names or (), strict=True))
+        whole = count // layout.width
+        for row, column in values.items():
+            field = tiles[fields[row]]
+            field[:whole] = column[: whole * layout.width].reshape(whole, layout.width)
+            field[whole:] = column[-1]  # Spare lanes repeat the last design.
+            field[whole:, : count - whole * layout.width] = column[whole * layout.width :]
+        flags = [
+            layout.function(
+                tiles.ctypes.data + tile * layout.tile.itemsize,
+                min(layout.width, count - tile * layout.width),
+                *arguments,
+            )
+            for tile in range(tile_count)
+        ]
+        results = {row: tiles[fields[row]].reshape(-1)[:count] for row in self.written if row in fields}
+        return results, np.repeat(flags, layout.width)[:count]
+
+
+def _flag(row_number: int) -> int:
+    return FAULTED << 1 + row_number % 61
+
+
+def _class_of(values: np.ndarray) -> int:
+    size = max(int(values.max()), -int(values.min()))
+    return sum(size >= bound for bound in BOUNDS)
+
+
+def _increases(row: Expression, cases: Sequence[Case]) -> list[Expression] | None:
+    """What each case adds to an integer row that nothing else reads."""
+    found = [increase(case.updates[row], row) if row in case.updates else lift(0) for case in cases]
+    steps = [each for each in found if each is not None]
+    if row.kind is not int or len(steps) < len(found):
+        return None
+    others = [new for case in cases for target, new in case.updates.items() if target is not row]
+    return None if any(node is row for node in in_order([*steps, *others, *(case.fault for case in cases)])) else steps

@@ -1,0 +1,285 @@
+"""Augmented system analysis by event matching: a nominal design's path drives the others.
+
+A design is suspended, its clock too, while any of its events is faster than in the nominal. Otherwise
+it takes each event in proportion to its own rate. One that the nominal hardly drives finishes on its own.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from engines.compiler.primitives import Reals, Words, local_reals, offset
+from engines.concurrent.base import FIRED_ROW, LEFT_ROW, NOW_ROW, OFFERED_ROW, ConcurrentEngine, Driver, Rows, firing
+from engines.concurrent.clock import Clock, follow_points
+from engines.concurrent.emit import Case
+from engines.concurrent.expressions import cast, increase, lift, point, row, select, substitute
+from engines.concurrent.lanes import BOUNDS, MOST_EVENTS
+from engines.errors import ModelError, brief
+from engines.harvest import Harvest
+from engines.interface import Design
+from engines.modelling.model import Model
+from engines.modelling.step import overrides
+from engines.sampling.calendar import finish_on_calendar, run_calendars
+from engines.sampling.fleet import Fleet, hazard_of, lifetimes_of, needs_time_warp, reads_argument
+from engines.sampling.lifetimes import next_exponential
+from engines.sampling.logbook import (
+    AREAS,
+    COUNTERS,
+    FIRED,
+    LIMIT,
+    NOW,
+    OFFERED,
+    STOP,
+    Book,
+    Logbook,
+    add_areas,
+    out_of_events,
+    pass_stops,
+)
+from engines.sampling.streams import STREAM_WORDS, key_words, next_unit, start_stream, stream_key
+
+FIRST_STRETCH, LONGEST_STRETCH = 256, MOST_EVENTS - 1
+PATIENCE = 128  # A design that takes fewer than one in this many of a stretch's events finishes on its own.
+NEEDS_ROW = row("needs", int)
+
+
+def walk_nominal(
+    model: Any,
+    row: Words,
+    rates: Reals,
+    stream: Words,
+    sojourns: Reals,
+    events: Words,
+    heights: Reals,
+    hazards: Reals,
+    room: int,
+) -> int:
+    """Writes the nominal's next events, with all the rates before each. Fewer than `room` means it has ended."""
+    state = model.load(row, 0)
+    for step in range(room):
+        now, total = offset(hazards, step * model.event_count()), 0.0
+        for event in range(model.event_count()):
+            now[event] = hazard_of(model, state, event, rates)
+            total += now[event]
+        if total == 0.0:
+            return step
+        sojourns[step], left, chosen = next_exponential(stream) / total, next_unit(stream) * total, 0
+        for event in range(model.event_count()):
+            chosen = event if now[event] > 0.0 and left >= 0.0 else chosen
+            left -= now[event]
+        events[step], heights[step] = chosen, next_unit(stream) * now[chosen]
+        state = model.fire(state, chosen)
+    model.store(row, 0, state)
+    return room
+
+
+def match_events(
+    model: Any,
+    terms: Words,
+    stops: Reals,
+    rows: Words,
+    counters: Words,
+    clocks: Reals,
+    stop_rows: Words,
+    stop_clocks: Reals,
+    run: int,
+    rates: Reals,
+    sojourns: Reals,
+    events: Words,
+    heights: Reals,
+    nominal: Reals,
+    count: int,
+) -> None:
+    book = Book(terms, stops, rows, counters, clocks, stop_rows, stop_clocks)
+    mine, clock = offset(counters, run * COUNTERS), offset(clocks, run * (AREAS + model.level_count()))
+    hazards, levels = local_reals(model.event_count()), local_reals(model.level_count() + 1)
+    state, changed = model.load(rows, run * model.state_width()), True
+    for step in range(count):
+        active = True
+        for event in range(model.event_count()):
+            if changed:
+                hazards[event] = hazard_of(model, state, event, rates)
+            active &= hazards[event] <= nominal[step * model.event_count() + event]
+        mine[OFFERED] += 1
+        changed = active and heights[step] < hazards[events[step]]
+        if active:
+            time = clock[NOW] + sojourns[step]
+            if time > stops[mine[STOP]] and pass_stops(model, book, run, state, time):
+                return
+            clock[NOW] = time
+        if changed:
+            if model.level_count():
+                add_areas(model, state, clock, clock[NOW], levels)
+            state = model.fire(state, events[step])
+            mine[FIRED] += 1
+            if mine[FIRED] == terms[LIMIT]:
+                out_of_events(model, book, run, state, clock[NOW])
+                return
+    model.store(rows, run * model.state_width(), state)
+
+
+class Matching(Driver):
+    def __init__(self, engine: ConcurrentEngine, fleet: Fleet, harvest: Harvest, nominal: Fleet) -> None:
+        super().__init__(engine, fleet, harvest)
+        self.nominal, design, behaviour = nominal, self.design, self.behaviour
+        uses_time = reads_argument(fleet.instances[0].outputs, 2) or fleet.level_names or design.observe
+        self.has_clock = bool(uses_time) or design.horizon is not None
+        # Lanes compare which events are feasible, not their rates, so those must be the nominal's.
+        self.on_lanes = (fleet.rates == nominal.rates[0]).all(axis=1) & (nominal.rates.min() > 0)
+        self.conditional = [
+            event
+            for event, each in enumerate(behaviour.feasible if behaviour else ())
+            if not each.values[0].is_constant(True)
+        ]
+        if not behaviour or behaviour.speeds or len(self.conditional) > 60:
+            self.on_lanes[:] = False
+
+    def _cases(self, closing: bool) -> Sequence[Case]:
+        """One for each event, and a last that works out which events each lane's state needs."""
+        behaviour, cases = self.behaviour, []
+        assert behaviour is not None
+        bits = {1 << bit: behaviour.feasible[event] for bit, event in enumerate(self.conditional)}
+        is_open = (
+            (LEFT_ROW > 0) & (point("horizon", float) >= NOW_ROW if self.has_clock else True) if closing else lift(True)
+        )
+        active = is_open & (NEEDS_ROW & point("lacking", int) == 0)
+        now = select(active, NOW_ROW + point("sojourn", float), NOW_ROW) if self.has_clock else NOW_ROW
+        in_time = now <= point("horizon", float) if closing and self.has_clock else lift(True)
+        for event, feasible in enumerate(behaviour.feasible):
+            case = firing(behaviour, {event: active & in_time & feasible.values[0]}, now)
+            needs, fault = NEEDS_ROW, case.fault
+            for bit, (values, faulty) in bits.items():
+                if (after := substitute(values[0], case.updates)) is not values[0]:
+                    needs = needs & (sum(bits) - bit) | select(after, bit, 0)
+                    fault |= substitute(faulty, case.updates)
+            updates = {**case.updates, NEEDS_ROW: needs, NOW_ROW: now, OFFERED_ROW: OFFERED_ROW + cast(is_open, int)}
+            if closing:
+                updates[LEFT_ROW] = LEFT_ROW - increase(updates.pop(FIRED_ROW), FIRED_ROW)
+            cases.append(Case(updates, fault))
+        needs, fault = lift(0), lift(False)
+        for bit, (values, faulty) in bits.items():
+            needs, fault = needs | select(values[0], bit, 0), fault | faulty
+        return [*cases, Case({NEEDS_ROW: needs}, fault)]
+
+    def simulate(self, book: Logbook, replication: int) -> None:
+        stream = [0] * STREAM_WORDS
+        start_stream(stream, *key_words(stream_key(self.design.seed, self.design.stream)), replication, 0)
+        nominal, length, runs = self.nominal, FIRST_STRETCH, book.open_runs()
+        walker = nominal.roots()[0], nominal.rates[0], np.array(stream)
+        self.rows = Rows(book)
+        while len(runs):
+            path = (
+                np.empty(length),
+                np.empty(length, np.int64),
+                np.empty(length),
+                np.empty((length, nominal.rates.shape[1])),
+            )
+            count, before = nominal.run(walk_nominal, 0, *walker, *path, length), book.counters[:, FIRED].copy()
+            with self.updating():
+                for run in self._on_lanes(book, runs, *(column[:count] for column in path)).tolist():
+                    self.fleet.run(match_events, run, *book.arguments(), run, self.fleet.rates[run], *path, count)
+                runs = book.open_runs()
+                stalled = (book.counters[runs, FIRED] - before[runs]) * PATIENCE < length
+                for run in runs[stalled | (count < length)].tolist():
+                    fired = book.counters[run, FIRED]
+                    finish_on_calendar(book, run, range(replication, replication + 1))
+                    book.counters[run, OFFERED] += book.counters[run, FIRED] - fired
+            runs, length = book.open_runs(), min(2 * length, LONGEST_STRETCH)
+
+    def _on_lanes(
+        self,
+        book: Logbook,
+        runs: np.ndarray,
+        sojourns: np.ndarray,
+        events: np.ndarray,
+        heights: np.ndarray,
+        hazards: np.ndarray,
+    ) -> np.ndarray:
+        """Returns the runs that are left to scalar code, such as those that may pass an observed time."""
+        reach = book.clocks[runs, NOW] + sojourns.sum() * (1 + 1e-9)
+        stop, last = book.counters[runs, STOP], len(book.stops) - 1
+        is_near = reach >= book.stops[stop]
+        fits = self.on_lanes[runs] & (~is_near | (stop == last)) & (len(events) > 0)
+        if not fits.any():
+            return runs
+        left = np.minimum(book.limit - book.counters[:, FIRED], MOST_EVENTS + 1)
+        self.rows[LEFT_ROW] = left.copy()
+        lacking = (hazards[:, self.conditional] == 0) @ (1 << np.arange(len(self.conditional)))
+        columns = {
+            "sojourn": np.append(0.0, sojourns),
+            "lacking": np.append(0, lacking),
+            "horizon": np.full(len(events) + 1, book.stops[-1]),
+        }
+        cases, refused = np.append(hazards.shape[1], events), [runs[~fits]]
+        bound = next(each for each in BOUNDS if each >= 1 << len(self.conditional))
+        for closing in (False, True):
+            if len(chosen := runs[fits & ((is_near | (left[runs] <= len(events))) == closing)]):
+                program = self.lanes((closing, self.has_clock), lambda: self._cases(closing), point_bound=bound)  # noqa: B023
+                refused.append(unable := program.run(self.rows, chosen, cases, columns))
+                done = np.setdiff1d(chosen, unable, assume_unique=True) if len(unable) else chosen
+                book.counters[done, FIRED] += (left - self.rows[LEFT_ROW])[done]
+                book.close_spent(done)
+                book.record(done[book.clocks[done, NOW] > book.stops[-1]], last)
+        return np.concatenate(refused)
+
+
+def _extreme(values: list[Any], pick: Any) -> Any:
+    """Item by item for numbers and lists of them, and otherwise the first."""
+    first = values[0]
+    if all(value is first for value in values):
+        return first
+    try:
+        found = pick(np.array(values), axis=0)
+    except (TypeError, ValueError):
+        return first
+    if np.asarray(found).dtype.kind not in "biuf":
+        return first
+    return found if isinstance(first, np.ndarray) else tuple(found.tolist()) if type(first) is tuple else found.tolist()
+
+
+class EventMatching(ConcurrentEngine):
+    kernels = (walk_nominal, match_events, run_calendars, follow_points)
+
+    @classmethod
+    def misfit(cls, model: Model, design: Design) -> str | None:
+        if (reason := super().misfit(model, design)) or not (lifetimes := lifetimes_of(model, design)):
+            return reason
+        instance = model.instance(design.params)
+        is_renewal = all(instance.feasible(instance.initial(), event) for event in range(len(lifetimes.events)))
+        return None if is_renewal and not overrides(instance, "speed") else needs_time_warp(lifetimes)
+
+    @classmethod
+    def settle(cls, model: Model, options: Mapping[str, Any], points: Sequence[Mapping[str, Any]]) -> Mapping[str, Any]:
+        chosen = options["nominal"]
+        if isinstance(chosen, str) and chosen.lower() in ("min", "max"):
+            pick = np.min if chosen.lower() == "min" else np.max
+            chosen = {
+                name: _extreme([each.get(name, value) for each in points], pick) for name, value in points[0].items()
+            }
+        elif type(chosen) is int and 0 <= chosen < len(points):
+            chosen = points[chosen]
+        elif not isinstance(chosen, Mapping):
+            raise ModelError(
+                f"engine.nominal must be max, min, a point's number or some parameter values, not {brief(chosen)}."
+            )
+        model.check_names({**points[0], **chosen})
+        return {
+            **options,
+            "nominal": {**points[0], **{name: model.convert(name, value) for name, value in chosen.items()}},
+        }
+
+    def driver(self, fleet: Fleet, harvest: Harvest) -> Driver:
+        design = fleet.designs[0]._replace(params=fleet.designs[0].options["nominal"])
+        nominal = self.fleets.one(design)
+        nominal = nominal if fleet.program.compiled else nominal.interpreted()
+        lifetimes, theirs = fleet.openings[0].lifetimes, nominal.openings[0].lifetimes
+        if reason := needs_time_warp(lifetimes) or needs_time_warp(theirs):
+            if any(opening.lifetimes.events != theirs.events for opening in fleet.openings):
+                raise ModelError(
+                    f"engine=asa does not fit designs whose lifetimes differ from the nominal's: {reason}."
+                )
+            return Clock(self, fleet, harvest, renewals=True)
+        if list(lifetimes.events) != list(theirs.events):
+            raise ModelError("Under asa every design must have the nominal's events. Use engine=standard_clock.")
+        return Matching(self, fleet, harvest, nominal)

@@ -1,0 +1,160 @@
+"""The time warp: lifetimes are drawn once and stored, and each design builds its own path from them.
+
+The k-th lifetime of an event is the one that the calendar would draw, so each path equals `replicate`'s.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from engines.concurrent.base import FIRED_ROW, LEFT_ROW, NOW_ROW, ConcurrentEngine, Driver, Rows, firing
+from engines.concurrent.emit import Case
+from engines.concurrent.expressions import (
+    Expression,
+    apply,
+    cast,
+    lift,
+    negation,
+    point,
+    row,
+    select,
+    substitute,
+)
+from engines.concurrent.lanes import MOST_EVENTS
+from engines.concurrent.points import StoredLifetimes
+from engines.concurrent.tracing import Behaviour
+from engines.harvest import Harvest
+from engines.sampling.calendar import CHECKED_EVERY, finish_on_calendar, run_calendars
+from engines.sampling.fleet import Fleet
+from engines.sampling.logbook import FIRED, NOW, OFFERED, STOP, Logbook
+
+MOST_STORED = 1 << 22  # lifetimes; designs that lag further behind than this draw their own
+FIRST_ROUND, LONGEST_ROUND = 32, 2048
+STEP, START = range(2)
+
+
+def _exclusive_groups(behaviour: Behaviour) -> list[list[int]]:
+    """Sorts the events so that no firing can start two clocks of one group."""
+    started = []
+    for event, (values, _) in enumerate(behaviour.fires):
+        changes = dict(zip(behaviour.state, values, strict=True))
+        conditions = enumerate(each.values[0] for each in behaviour.feasible)
+        started.append({event, *(other for other, each in conditions if substitute(each, changes) is not each)})
+    groups: list[list[int]] = []
+    for event in range(len(started)):
+        rivals = {other for together in started if event in together for other in together}
+        if (group := next((group for group in groups if rivals.isdisjoint(group)), None)) is None:
+            groups.append(group := [])
+        group.append(event)
+    return groups
+
+
+class Warp(Driver):
+    def __init__(self, engine: ConcurrentEngine, fleet: Fleet, harvest: Harvest) -> None:
+        super().__init__(engine, fleet, harvest)
+        events = range(fleet.scales.shape[1])
+        self.due = [row(("due", event), float) for event in events]
+        self.places = [row(("place", event), int) for event in events]  # of the next lifetime, in the table
+        self.scaled = tuple((fleet.scales != fleet.scales[0]).any(axis=0).tolist())
+        if self.behaviour and self.behaviour.speeds:
+            self.behaviour = None
+
+    def _lifetime(self, event: int, stored: Expression) -> Expression:
+        return stored * row(("scale", event), float) if self.scaled[event] else stored
+
+    def _cases(self) -> Sequence[Case]:
+        behaviour = self.behaviour
+        assert behaviour is not None
+        time = self.due[0]
+        for due in self.due[1:]:
+            time = apply("min", time, due)
+        goes = unclaimed = (time <= point("stop", float)) & (LEFT_ROW > 0)
+        fires = {}
+        for event, due in enumerate(self.due):
+            fires[event] = unclaimed & (due == time)
+            unclaimed = unclaimed ^ fires[event]
+        case = firing(behaviour, fires, time)
+        updates, fault = {**case.updates, NOW_ROW: select(goes, time, NOW_ROW)}, case.fault
+        del updates[FIRED_ROW]
+        updates[LEFT_ROW] = LEFT_ROW - cast(goes, int)
+        before = [each.values[0] for each in behaviour.feasible]
+        after = [substitute(each, case.updates) for each in before]
+        draws = [now & (fires[event] | negation(before[event])) for event, now in enumerate(after)]
+        start, start_fault = {}, lift(False)
+        for group in _exclusive_groups(behaviour):
+            # Looking a lifetime up is the slow part, so events that never draw in the same step share one look-up.
+            shared = self.places[group[0]]
+            for event in group[1:]:
+                shared = select(draws[event], self.places[event], shared)
+            for event in group:
+                due, place, faulty = self.due[event], self.places[event], behaviour.feasible[event].fault
+                renewed = time + self._lifetime(event, Expression("gather", float, shared))
+                updates[due] = select(draws[event], renewed, select(after[event], due, math.inf))
+                updates[place], start[place] = place + cast(draws[event], int), place + cast(before[event], int)
+                start[due] = select(before[event], self._lifetime(event, Expression("gather", float, place)), math.inf)
+                fault, start_fault = fault | substitute(faulty, case.updates), start_fault | faulty
+        return [Case(updates, fault), Case(start, start_fault)]
+
+    def simulate(self, book: Logbook, replication: int) -> None:
+        alone = self._on_lanes(book, replication) if self.behaviour else book.open_runs()
+        with self.updating():
+            book.restart(alone)
+            for run in alone.tolist():
+                finish_on_calendar(book, run, range(replication, replication + 1))
+        book.counters[:, OFFERED] = book.counters[:, FIRED]
+
+    def _on_lanes(self, book: Logbook, replication: int) -> np.ndarray:
+        """Returns the runs that must be done by the calendar instead."""
+        lifetimes, rows = self.fleet.openings[0].lifetimes, Rows(book)
+        program = self.lanes(self.scaled, self._cases, lanes=8, least_bits=32)
+        stores = [StoredLifetimes(self.design, replication, lifetimes, event) for event in range(len(self.due))]
+        drawn = np.zeros((len(stores), len(book.members)), np.int64)
+        standing = np.zeros(len(book.members), np.int64)  # events since time last moved
+        cases, alone = np.array([START]), [np.empty(0, np.int64)]
+        for number, stop in enumerate(book.stops.tolist()):
+            runs, length = book.open_runs(), FIRST_ROUND
+            while len(runs):
+                lows, highs = drawn[:, book.open_runs()].min(axis=1), drawn[:, book.open_runs()].max(axis=1)
+                if (highs - lows).sum() > MOST_STORED:
+                    event, everyone = np.argmax(highs - lows), book.open_runs()
+                    dropped = everyone[drawn[event, everyone] < (lows[event] + highs[event]) // 2]
+                else:
+                    parts = [
+                        store.between(low, high + len(cases) + 1)
+                        for store, low, high in zip(stores, lows, highs, strict=True)
+                    ]
+                    parts = [
+                        part if scaled else part * scale
+                        for part, scale, scaled in zip(parts, lifetimes.scales, self.scaled, strict=True)
+                    ]
+                    shifts = (np.cumsum([0, *map(len, parts)])[:-1] - lows)[:, None]
+                    drawn += shifts
+                    rows.update(zip(self.places, drawn, strict=True))
+                    left, before = (
+                        np.minimum(book.limit - book.counters[:, FIRED], MOST_EVENTS),
+                        book.clocks[:, NOW].copy(),
+                    )
+                    rows[LEFT_ROW], columns = left.copy(), {"stop": np.full(len(cases), min(stop, np.finfo(float).max))}
+                    with self.updating():
+                        dropped = program.run(rows, runs, cases, columns, np.concatenate(parts))
+                    drawn -= shifts
+                    fired = left - rows[LEFT_ROW]
+                    book.counters[:, FIRED] += fired
+                    standing = np.where(book.clocks[:, NOW] == before, standing + fired, 0)
+                    dropped = np.union1d(dropped, runs[standing[runs] > CHECKED_EVERY])
+                    book.close_spent(runs)
+                    runs = runs[fired[runs] == np.count_nonzero(cases == STEP)]
+                    cases, length = np.full(length, STEP), min(2 * length, LONGEST_ROUND)
+                alone.append(dropped)
+                book.counters[dropped, STOP] = len(book.stops)
+                runs = runs[book.counters[runs, STOP] < len(book.stops)]
+            book.record(book.open_runs(), number)
+        return np.concatenate(alone)
+
+
+class TimeWarp(ConcurrentEngine):
+    kernels = (run_calendars,)
+
+    def driver(self, fleet: Fleet, harvest: Harvest) -> Driver:
+        return Warp(self, fleet, harvest)

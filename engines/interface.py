@@ -1,0 +1,178 @@
+"""What every engine offers, and all that a scheduler needs to know of one."""
+
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+from engines.errors import ModelError
+from engines.harvest import Harvest
+from engines.modelling.model import Model
+from engines.modelling.step import overrides
+
+NOTHING: Mapping[str, Any] = {}
+
+
+class Design(NamedTuple):
+    """One point of an experiment, as an engine sees it."""
+
+    point: int = 0
+    params: Mapping[str, Any] = NOTHING
+    options: Mapping[str, Any] = NOTHING
+    replications: int = 1
+    seed: int = 0
+    stream: str = ""  # see `streams.stream_key`
+    horizon: float | None = None
+    max_events: int | None = None
+    warmup: float = 0.0
+    observe: tuple[float, ...] = ()
+
+    @property
+    def last_step(self) -> int | None:
+        if self.horizon is None:
+            return self.max_events
+        return int(self.horizon if self.max_events is None else min(self.horizon, self.max_events))
+
+
+class Engine(ABC):
+    """Importing an engine must not import Numba: bad input is checked against these classes."""
+
+    kinds: ClassVar[tuple[str, ...]]
+    conventional: ClassVar[str] = "replicate"  # the engine that its speedup is measured against
+    replicated: ClassVar[bool] = True  # if not, each design is run once, as replication 0
+    forks: ClassVar[bool] = False  # if so, it must run in a process without other threads
+    together: ClassVar[int] = 1  # how many designs gain from sharing a shard
+
+    def __init__(self, model: Model, compile: bool = True) -> None:
+        self.model, self.compile = model, compile
+
+    @classmethod
+    def misfit(cls, model: Model, design: Design) -> str | None:
+        """Why the engine cannot run this model."""
+        if model.kind not in cls.kinds:
+            return f"it takes {' and '.join(cls.kinds)} models, and {model.name} is {model.description}"
+        return None
+
+    @classmethod
+    def settle(cls, model: Model, options: Mapping[str, Any], points: Sequence[Mapping[str, Any]]) -> Mapping[str, Any]:
+        """Fills in options that depend on the parameters of all the points. The result is stored with the run."""
+        return options
+
+    @classmethod
+    def family(cls, model: Model, design: Design) -> Hashable:
+        """Only designs of one family share a shard."""
+        return None
+
+    @abstractmethod
+    def run(self, designs: Sequence[Design], replications: range, harvest: Harvest) -> None:
+        """Reports a result or a failure for each replication of each design.
+
+        Once `harvest.full()`, an engine may stop between replications, provided that it works
+        through the designs in order and `together` is 1.
+        """
+
+    def timed_sample(self, design: Design) -> float:
+        """For a conventional engine: the processor seconds of one replication, from a short sample."""
+        raise NotImplementedError
+
+
+def check_design(model: Model, design: Design) -> None:
+    """Refuses settings that mean nothing for this kind of model."""
+    given = {key: getattr(design, key) for key in ("horizon", "max_events", "warmup", "observe")}
+    for key, value in given.items():
+        if model.kind == "function" and (value or (key == "horizon" and value is not None)):
+            way_out = f"Use params.{key}." if key in model.parameters else "Make it one of its parameters."
+            raise ModelError(f"{key} does not apply to {model.name}: a function runs itself. {way_out}")
+    if design.warmup and not (model.kind == "event" and overrides(model.target, "levels")):
+        raise ModelError(f"warmup is time left out of levels(), and {model.name} has none. Remove it.")
+    if design.warmup and design.horizon is not None and design.warmup >= design.horizon:
+        raise ModelError(f"warmup={design.warmup:g} leaves nothing of horizon={design.horizon:g}. Shorten it.")
+    if model.kind == "step" and any(step != int(step) for step in (design.horizon or 0, *design.observe)):
+        raise ModelError(f"{model.name} moves in whole steps, so horizon and observe must be whole numbers.")
+    last = design.last_step if model.kind == "step" else design.horizon
+    if last is not None and design.observe and design.observe[-1] > last:
+        raise ModelError(f"observe asks for {design.observe[-1]:g}, after the run ends at {last:g}. Raise horizon.")
+
+
+class Next(enum.Enum):
+    CONTINUE = enum.auto()
+    FINISHED = enum.auto()
+    SPREAD = enum.auto()  # large enough to share among a team
+    GATHER = enum.auto()  # small enough for one process again
+
+
+class Job(ABC):
+    """An exact computation that advances in short stretches, and can be saved between them."""
+
+    progress = 0.0
+    may_spread = False
+
+    @abstractmethod
+    def advance(self) -> Next: ...
+
+    @abstractmethod
+    def snapshot(self) -> Iterator[Any]:
+        """Picklable pieces of modest size. `start` or `lead` can continue from the list of them."""
+
+    @abstractmethod
+    def report(self, harvest: Harvest) -> None: ...
+
+
+class Team(Protocol):
+    """Processes that each hold an `ExactEngine.member`."""
+
+    size: int
+
+    def call(self, member: int, method: str, *arguments: Any, returns: int = 1) -> Any:
+        """A handle to the result, or a list of several. A handle given as an argument arrives as its value."""
+
+    def get(self, handles: list[Any]) -> list[Any]: ...
+
+
+class Diverged(Exception):
+    """Compiled code met something that only Python can do, such as an integer beyond 64 bits."""
+
+
+DIVERGED_NOTE = "{name} went beyond what compiled code can hold, so that work was repeated interpreted."
+
+
+class ExactEngine(Engine):
+    conventional = "baseline"
+    replicated = False
+
+    @abstractmethod
+    def start(self, design: Design, snapshot: Any, compile: bool, harvest: Harvest) -> Job: ...
+
+    @abstractmethod
+    def lead(self, design: Design, snapshot: Any, team: Team) -> Job:
+        """Continues a job that asked to be spread."""
+
+    @abstractmethod
+    def member(self, design: Design) -> Any: ...
+
+    def run(self, designs: Sequence[Design], replications: range, harvest: Harvest) -> None:
+        for design in designs:
+            self.proceed(design, harvest)
+            if harvest.parked or harvest.full():
+                break
+
+    def proceed(self, design: Design, harvest: Harvest, job: Job | None = None, snapshot: Any = None) -> None:
+        """Advances one design until it ends, or parks its job in the harvest when that is full."""
+        harvest.begin(design.point, 0)
+        for compile in (self.compile, False):
+            try:
+                job = job or self.start(design, snapshot, compile, harvest)
+                job.may_spread = harvest.may_spread
+                while (state := job.advance()) is Next.CONTINUE and not harvest.full():
+                    pass
+                if state is Next.FINISHED:
+                    job.report(harvest)
+                else:
+                    harvest.parked = design, job, state
+                return
+            except Diverged:
+                harvest.note(DIVERGED_NOTE.format(name=self.model.name))
+                job = snapshot = None
+            except (Exception, SystemExit) as error:
+                harvest.fail(design.point, 0, error)
+                return

@@ -1,0 +1,73 @@
+"""The source of a step model's randomness, and the checks that its implementations share."""
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+
+class Chance(Protocol):
+    """Sampling engines draw from each call; tree engines take every outcome in turn."""
+
+    def bernoulli(self, p: float) -> bool:
+        """True with probability `p`."""
+
+    def choice(self, weights: Sequence[float]) -> int:
+        """An index into `weights`, which need not sum to one."""
+
+    def integers(self, low: int, high: int) -> int:
+        """An integer from `low` up to `high`, which is excluded."""
+
+    def binomial(self, n: int, p: float) -> int:
+        """The number of successes in `n` trials."""
+
+    def poisson(self, mean: float) -> int:
+        """A Poisson count."""
+
+    def uniform(self, low: float, high: float) -> float:
+        """A continuous draw, which exact engines refuse."""
+
+    def normal(self, mean: float, sd: float) -> float:
+        """A continuous draw, which exact engines refuse."""
+
+    def exponential(self, rate: float) -> float:
+        """A continuous draw with mean 1 / `rate`, which exact engines refuse."""
+
+
+def check_probability(p: float) -> None:
+    if not 0.0 <= p <= 1.0:
+        raise ValueError(f"a probability must lie in [0, 1], not {p}")
+
+
+def total_weight(weights: Sequence[float]) -> float:
+    total = 0.0
+    for weight in weights:
+        if not weight >= 0.0:
+            raise ValueError(f"the weights of a choice must be at least 0, not {weight}")
+        total += weight
+    if not 0.0 < total < math.inf:
+        raise ValueError(f"the weights of a choice must have a finite sum above 0, not {total}")
+    return total
+
+
+def whole(number: float) -> int:
+    if not -(2.0**62) <= number <= 2.0**62 or number != int(number):
+        raise ValueError(f"a count or bound must be a whole number within ±2**62, not {number}")
+    return int(number)
+
+
+def span(low: int, high: int) -> int:
+    if not whole(low) < whole(high):
+        raise ValueError(f"integers({low}, {high}) is empty: high is excluded, so it must exceed low")
+    return int(high) - int(low)
+
+
+def trials(n: int, p: float) -> int:
+    check_probability(p)
+    if n < 0:
+        raise ValueError(f"a binomial needs at least 0 trials, not {n}")
+    return whole(n)
+
+
+def check_poisson(mean: float) -> None:
+    if not 0.0 <= mean <= 1e15:
+        raise ValueError(f"a Poisson mean must lie in [0, 1e15], not {mean}")

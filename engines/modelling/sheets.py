@@ -1,0 +1,111 @@
+"""Parameters that are tables, which a planner may keep in a spreadsheet."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from engines.errors import ModelError, brief, suggest
+from engines.modelling.distributions import Distribution, Empirical, distribution_called
+from engines.modelling.values import Mismatch, convert
+
+Row = dict[str, Any]
+Rows = tuple[tuple[tuple[str, Any], ...], ...]  # Hashable, so that what is worked out from them can be cached.
+
+REMARKS = ("comment", "comments", "description", "note", "notes", "remark", "remarks")
+
+
+class Column(NamedTuple):
+    kind: Any = float
+    required: bool = False
+    aliases: tuple[str, ...] = ()
+
+
+class CellError(ModelError):
+    def __init__(self, row: int, column: str, problem: str) -> None:
+        super().__init__(f"Row {row + 1}, column '{column}': {problem}")
+        self.row, self.column, self.problem = row, column, problem
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sheet:
+    """Annotates a parameter: `Annotated[Rows, Sheet(...)]`. Numbers must be finite and at least 0."""
+
+    columns: Mapping[str, Column]
+    check: Callable[[list[Row]], Any]
+    takes_other_numbers: bool = False
+
+    def names(self) -> dict[str, str]:
+        """The column that each accepted heading stands for."""
+        return {each: name for name, column in self.columns.items() for each in (name, *column.aliases)}
+
+    def read(self, given: Any) -> Rows:
+        if not isinstance(given, Sequence) or isinstance(given, str) or not given:
+            raise Mismatch("a table's file, or a list of its rows")
+        try:
+            rows = [self._row(number, dict(row)) for number, row in enumerate(given)]
+        except (TypeError, ValueError):
+            raise Mismatch("a list of rows that each map columns to values") from None
+        for name in (name for name, column in self.columns.items() if column.kind is str):
+            spellings: dict[str, str] = {}  # "Domestic" and "domestic" must not become two lines.
+            for row in (row for row in rows if name in row):
+                row[name] = spellings.setdefault(row[name].casefold().rstrip("."), row[name])
+        self.check(rows)
+        return tuple(tuple(row.items()) for row in rows)
+
+    def _row(self, number: int, cells: Mapping[str, Any]) -> Row:
+        names, row = self.names(), {}
+        for heading, cell in cells.items():
+            name = names.get(heading, str(heading).lower())
+            if cell is None or cell != cell or name in REMARKS:
+                continue
+            if name not in self.columns and not (self.takes_other_numbers and not isinstance(cell, str)):
+                raise CellError(
+                    number, heading, f"there is no such column. {suggest(heading, self.columns, 'columns')}"
+                )
+            row[name] = _cell(number, heading, cell, self.columns.get(name, Column()).kind)
+        for name, column in self.columns.items():
+            if column.required and name not in row:
+                raise CellError(number, name, "a value is needed. Add that column, or fill in the cell.")
+        return row
+
+
+def _cell(row: int, column: str, cell: Any, kind: Any) -> Any:
+    if kind == tuple[float, ...] and isinstance(cell, str | int | float):
+        cell = re.split(r"[\s;|]+|,\s+", str(cell).strip("[] "))
+    try:
+        value: Any = str(cell) if kind is str else convert(cell, kind)
+    except Mismatch as expected:
+        raise CellError(row, column, f"it must be {expected}, not {brief(cell)}.") from None
+    if kind is not str and not all(0 <= each < math.inf for each in (value if isinstance(value, tuple) else [value])):
+        raise CellError(row, column, f"it must be finite and at least 0, not {brief(cell)}.")
+    return value
+
+
+DURATION_COLUMNS = {
+    "low": Column(aliases=("min", "minimum")),
+    "mode": Column(aliases=("most_likely",)),
+    "high": Column(aliases=("max", "maximum")),
+    "value": Column(aliases=("duration",)),
+    **dict.fromkeys(("mean", "sd", "shape", "scale"), Column()),
+    **dict.fromkeys(("values", "weights"), Column(tuple[float, ...])),
+}
+
+
+def duration_in(row: Row, number: int, column: str, usual: str) -> Distribution:
+    """The distribution that `column` names, from the columns called after its parameters."""
+    try:
+        kind = distribution_called(row.get(column, "fixed" if "value" in row else usual))
+    except ModelError as error:
+        raise CellError(number, column, str(error)) from None
+    cells = {"rate": 1 / row["mean"], **row} if row.get("mean") else row
+    fields = [field.name for field in dataclasses.fields(kind)]
+    for field in fields:
+        if field not in cells and not (kind is Empirical and field == "weights"):
+            needed = "mean" if field == "rate" else field
+            raise CellError(number, needed, f"a {kind.__name__.lower()} distribution needs a value above 0 here.")
+    try:
+        return kind(**{field: cells[field] for field in fields if field in cells})
+    except ModelError as error:
+        raise CellError(number, "mode" if "mode" in fields else fields[-1], str(error)) from None

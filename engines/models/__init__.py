@@ -1,0 +1,13 @@
+"""Bundled models. They use only what a user's model can."""
+
+BUNDLED = {
+    "buffers": "engines.models.queues:Buffers",
+    "composition": "engines.models.composition:Composition",
+    "duel": "engines.models.duel:Duel",
+    "operations": "engines.models.operations:operations",
+    "pascal": "engines.models.pascal:Pascal",
+    "queue": "engines.models.queues:Queue",
+    "sortie": "engines.models.sortie:sortie",
+    "workforce": "engines.models.workforce:workforce",
+    "workforce_exact": "engines.models.workforce:differential",
+}

@@ -1,0 +1,54 @@
+"""Closed forms that the bundled verifications compare against."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from engines.modelling.sheets import Rows
+
+
+def pascal(p: float, horizon: int) -> dict[str, float]:
+    return {"ones": p * horizon}
+
+
+def finite_queue_law(load: float, capacity: int) -> np.ndarray:
+    """The long-run distribution of the jobs in M/M/1/K."""
+    weights = load ** (np.arange(capacity + 1.0) - capacity * (load > 1))
+    return weights / weights.sum()
+
+
+def queue(capacity: int, arrival_rate: float, service_rate: float) -> dict[str, float]:
+    return {"jobs": float(finite_queue_law(arrival_rate / service_rate, capacity) @ np.arange(capacity + 1))}
+
+
+def buffers(slots: Sequence[int], arrival_rates: Sequence[float], service_rates: Sequence[float]) -> dict[str, float]:
+    queues = zip(slots, arrival_rates, service_rates, strict=True)
+    return {
+        "blocking": sum(rate * finite_queue_law(rate / service, size + 1)[-1] for size, rate, service in queues)
+        / sum(arrival_rates)
+    }
+
+
+def exponential_stages(deadline: float) -> dict[str, float]:
+    """Two stages of rate 1 in series, each of which succeeds nine times in ten."""
+    return {"success": 0.81, "time": 2.0, "on_time": 0.81 * (1 - math.exp(-deadline) * (1 + deadline))}
+
+
+def _loads(types: Rows) -> tuple[list[str], np.ndarray, np.ndarray]:
+    rows = [dict(row) for row in types]
+    means = [row.get("value") or np.mean([row[key] for key in ("low", "mode", "high") if key in row]) for row in rows]
+    frequencies = np.array([row["frequency"] for row in rows])
+    return [row["type"] for row in rows], frequencies, frequencies * means
+
+
+def interval_frequencies(types: Rows, correct: bool) -> dict[str, Any]:
+    names, frequencies, loads = _loads(types)
+    return {"frequency": dict(zip(names, frequencies / (1 if correct else 1 + loads.sum()), strict=True))}
+
+
+def intervals_under_way(types: Rows) -> dict[str, Any]:
+    """For frequencies that are not corrected."""
+    names, _, loads = _loads(types)
+    return {"under_way": dict(zip(names, loads / (1 + loads.sum()), strict=True))}

@@ -1,0 +1,106 @@
+"""Runs replications of a step or event model in blocks, while a failure still costs only one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from engines.compiler.binder import Binder
+from engines.compiler.program import Numbers, Program
+from engines.errors import LimitError
+from engines.harvest import Block, Harvest, Series
+from engines.interface import DIVERGED_NOTE, Design
+from engines.modelling.model import Model
+
+FINISHED, TRANSITIONS = range(2)  # the status words that a block's kernel keeps up to date
+
+
+def note_compilation(model: Model, binder: Binder, program: Program, harvest: Harvest) -> None:
+    if not program.compiled:
+        harvest.compiled = False
+        if binder.enabled and binder.reason:
+            harvest.note(f"{model.name} runs interpreted, which is slower. Not compiled: {binder.reason}")
+
+
+class Paths(ABC):
+    """The sample paths of one design."""
+
+    block = 1 << 16  # the most states to hold at once
+
+    def __init__(self, program: Program, design: Design) -> None:
+        self.program, self.design = program, design
+        self.status = np.zeros(2, np.int64)
+
+    @abstractmethod
+    def interpreted(self) -> "Paths": ...
+
+    @abstractmethod
+    def simulate(self, replications: range) -> None:
+        """Runs some of the replications, in order, counting them in `status` even if it raises."""
+
+    @abstractmethod
+    def measure(self, rows: slice) -> Sequence[Numbers]:
+        """The outputs of simulated replications at each observed time, and then at the end."""
+
+
+def run_blocks(model: Model, paths: Paths, replications: range, harvest: Harvest) -> None:
+    size = 1 if harvest.one_at_a_time else max(1, paths.block // (len(paths.design.observe) + 1))
+    while replications:
+        finished, error = _run_block(paths, replications[:size], harvest)
+        replications = replications[finished:]
+        if error is not None:
+            if paths.program.compiled and not isinstance(error, LimitError):
+                twin = paths.interpreted()
+                if (error := _run_block(twin, replications[:1], harvest)[1]) is None:
+                    harvest.compiled = False
+                    harvest.note(DIVERGED_NOTE.format(name=model.name))
+            if error is not None:
+                harvest.fail(paths.design.point, replications[0], error)
+            replications = replications[1:]
+        if harvest.full():
+            return
+
+
+def _run_block(paths: Paths, replications: range, harvest: Harvest) -> tuple[int, BaseException | None]:
+    harvest.begin(paths.design.point, replications[0])
+    paths.status[:] = 0
+    failure = None
+    try:
+        paths.simulate(replications)
+    except (Exception, SystemExit) as error:
+        failure = error
+    finished, transitions = paths.status.tolist()
+    harvest.count(transitions=transitions)
+    if finished:
+        _collect(paths, replications, slice(0, finished), harvest)
+    return finished, failure
+
+
+def _collect(paths: Paths, replications: range, rows: slice, harvest: Harvest) -> None:
+    """Reports outputs, halving the rows to find those for which `outputs` raises."""
+    try:
+        measured = paths.measure(rows)
+    except (Exception, SystemExit) as error:
+        if rows.stop - rows.start == 1:
+            harvest.fail(paths.design.point, replications[rows.start], error)
+            return
+    else:
+        numbers = np.arange(replications.start + rows.start, replications.start + rows.stop)
+        report(harvest, np.full(len(numbers), paths.design.point), numbers, paths.design.observe, measured)
+        return
+    middle = (rows.start + rows.stop) // 2
+    _collect(paths, replications, slice(rows.start, middle), harvest)
+    _collect(paths, replications, slice(middle, rows.stop), harvest)
+
+
+def report(
+    harvest: Harvest,
+    points: np.ndarray,
+    replications: np.ndarray,
+    times: Sequence[float],
+    measured: Sequence[Numbers],
+) -> None:
+    for time, (names, values) in zip(times, measured, strict=False):
+        for column, name in enumerate(names):
+            harvest.add_series(Series(points, replications, name, time, values[:, column]))
+    harvest.add_block(Block(points, replications, *measured[-1]))

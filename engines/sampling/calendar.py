@@ -1,0 +1,185 @@
+"""The conventional event calendar, with one random stream for each event."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from engines.compiler.primitives import (
+    Reals,
+    Words,
+    earliest,
+    local_reals,
+    local_words,
+    lowest_bit,
+    offset,
+    poll,
+    wrapping_add,
+    wrapping_multiply,
+)
+from engines.compiler.program import Numbers
+from engines.errors import LimitError
+from engines.sampling.blocks import FINISHED, TRANSITIONS, Paths
+from engines.sampling.fleet import Fleet, speed_of
+from engines.sampling.lifetimes import FIELDS, SCALE, next_unscaled
+from engines.sampling.logbook import (
+    AREAS,
+    COUNTERS,
+    FIRED,
+    LIMIT,
+    NOW,
+    STOP,
+    Book,
+    Logbook,
+    add_areas,
+    out_of_events,
+    pass_stops,
+)
+from engines.sampling.streams import STREAM_WORDS, key_words, start_stream, stream_key
+
+CHECKED_EVERY = 1 << 20
+TIME_STANDS_STILL = (
+    "The model fired over a million events without time passing. "
+    "Look for an event with a lifetime of 0 that stays feasible after it fires."
+)
+
+
+def _draw(streams: Words, table: Reals, event: int) -> float:
+    return next_unscaled(offset(streams, event * STREAM_WORDS), table, event) * table[event * FIELDS + SCALE]
+
+
+def _reschedule(model: Any, state: Any, now: float, due: Reals, running: Words, streams: Words, table: Reals) -> None:
+    """Starts and stops clocks. `running` has a bit for each event whose clock runs, 64 to a word."""
+    for group in range((model.event_count() + 63) // 64):
+        feasible = 0
+        for bit in range(min(model.event_count(), 64)):
+            if 64 * group + bit < model.event_count():
+                feasible |= wrapping_multiply(int(bool(model.feasible(state, 64 * group + bit))), 1 << bit)
+        starting, stopping, running[group] = feasible & ~running[group], running[group] & ~feasible, feasible
+        while starting:
+            event = 64 * group + lowest_bit(starting)
+            due[event] = now + _draw(streams, table, event)
+            starting &= wrapping_add(starting, -1)
+        while stopping:
+            due[64 * group + lowest_bit(stopping)] = math.inf
+            stopping &= wrapping_add(stopping, -1)
+
+
+def _change_speeds(
+    model: Any, state: Any, now: float, due: Reals, speeds: Reals, paused: Reals, streams: Words, table: Reals
+) -> None:
+    """`_reschedule` for a model with speeds. `paused` holds what is left of a lifetime while its speed is 0."""
+    for event in range(model.event_count()):
+        old, new = speeds[event], speed_of(model, state, event)
+        if new != old:
+            left = (
+                _draw(streams, table, event) if old < 0.0 else (due[event] - now) * old if old > 0.0 else paused[event]
+            )
+            speeds[event], paused[event], due[event] = new, left, now + left / new if new > 0.0 else math.inf
+
+
+def _run(model: Any, book: Book, run: int, table: Reals, streams: Words) -> int:
+    """Takes one run from where it stands to its end, and counts the events."""
+    due, speeds, paused = (
+        local_reals(model.event_count()),
+        local_reals(model.event_count()),
+        local_reals(model.event_count()),
+    )
+    running, levels = local_words(model.event_count() // 64 + 1), local_reals(model.level_count() + 1)
+    counters, clock = offset(book.counters, run * COUNTERS), offset(book.clocks, run * (AREAS + model.level_count()))
+    state, now, fired = model.load(book.rows, run * model.state_width()), clock[NOW], 0
+    allowed, stop, checked = book.terms[LIMIT] - counters[FIRED], book.stops[counters[STOP]], now
+    for event in range(model.event_count()):
+        due[event], speeds[event] = math.inf, -1.0
+    while True:
+        if model.has_speed():
+            _change_speeds(model, state, now, due, speeds, paused, streams, table)
+        else:
+            _reschedule(model, state, now, due, running, streams, table)
+        first = earliest(due, model.event_count())
+        time = due[first]
+        if time > stop or time == math.inf:
+            clock[NOW] = now
+            if pass_stops(model, book, run, state, time):
+                break
+            stop = book.stops[counters[STOP]]
+        if model.level_count():
+            add_areas(model, state, clock, time, levels)
+        state, now = model.fire(state, first), time
+        due[first], speeds[first] = math.inf, -1.0
+        running[first // 64 if model.event_count() > 64 else 0] ^= wrapping_multiply(1, 1 << (first & 63))
+        fired += 1
+        if fired == allowed:
+            out_of_events(model, book, run, state, now)
+            break
+        if fired % CHECKED_EVERY == 0:
+            if now == checked:
+                raise LimitError(TIME_STANDS_STILL)
+            checked = now
+            poll()
+    counters[FIRED] += fired
+    return fired
+
+
+def run_calendars(
+    model: Any,
+    terms: Words,
+    stops: Reals,
+    rows: Words,
+    counters: Words,
+    clocks: Reals,
+    stop_rows: Words,
+    stop_clocks: Reals,
+    table: Reals,
+    low: int,
+    high: int,
+    first_run: int,
+    first_replication: int,
+    count: int,
+    status: Words,
+    budget: int,
+) -> None:
+    book, streams = (
+        Book(terms, stops, rows, counters, clocks, stop_rows, stop_clocks),
+        local_words(STREAM_WORDS * model.event_count()),
+    )
+    for number in range(count):
+        for event in range(model.event_count()):
+            start_stream(offset(streams, event * STREAM_WORDS), low, high, first_replication + number, event + 1)
+        status[TRANSITIONS] += _run(model, book, first_run + number, table, streams)
+        status[FINISHED] = number + 1
+        if status[TRANSITIONS] > budget:
+            return
+
+
+def finish_on_calendar(book: Logbook, first_run: int, replications: range, status: np.ndarray | None = None) -> None:
+    """Consecutive runs of one design, which go on from where the book has them."""
+    fleet, member = book.fleet, int(book.members[first_run])
+    design, table = fleet.designs[member], fleet.openings[member].lifetimes.table
+    fleet.run(
+        run_calendars,
+        member,
+        *(*book.arguments(), table, *key_words(stream_key(design.seed, design.stream))),
+        *(first_run, replications.start, len(replications), np.zeros(2, np.int64) if status is None else status),
+        5_000_000 if fleet.program.compiled else 20_000,
+    )
+
+
+class EventPaths(Paths):
+    block = 1 << 13
+
+    def __init__(self, fleet: Fleet) -> None:
+        super().__init__(fleet.program, fleet.designs[0])
+        self.fleet = fleet
+
+    def interpreted(self) -> "EventPaths":
+        return EventPaths(self.fleet.interpreted())
+
+    def simulate(self, replications: range) -> None:
+        self.program.retain(np.empty((0, self.program.width), np.int64))
+        self.book = Logbook(self.fleet, np.zeros(len(replications), np.int64))
+        finish_on_calendar(self.book, 0, replications, self.status)
+
+    def measure(self, rows: slice) -> Sequence[Numbers]:
+        return self.book.measure(rows)

@@ -1,0 +1,326 @@
+"""Designs of an event model that share one compiled program, with their parameters side by side."""
+
+import dis
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from engines.compiler import shapes
+from engines.compiler.binder import Binder, CompiledProgram
+from engines.compiler.nodes import follow
+from engines.compiler.primitives import Reals, Words, offset
+from engines.compiler.program import Numbers, Program, tabulate
+from engines.compiler.unit import Slot
+from engines.errors import ModelError, brief
+from engines.interface import Design
+from engines.modelling.distributions import Exponential
+from engines.modelling.model import Model
+from engines.modelling.outputs import read_numbers
+from engines.modelling.step import overrides
+from engines.sampling.lifetimes import Lifetimes
+
+
+def speed_of(model: Any, state: Any, event: int) -> float:
+    """-1 for an event that is not feasible."""
+    if not model.feasible(state, event):
+        return -1.0
+    if not model.has_speed():
+        return 1.0
+    speed = float(model.speed(state, event))
+    if not 0.0 <= speed < math.inf:
+        raise ValueError(f"speed() must be a finite number of at least 0, but it is {speed} for event {event}")
+    return speed
+
+
+def hazard_of(model: Any, state: Any, event: int, rates: Reals) -> float:
+    return max(speed_of(model, state, event), 0.0) * rates[event]
+
+
+def write_levels(model: Any, state: Any, out: Reals) -> None:
+    if model.level_count() and model.write_levels(state, out, model.level_count()) != model.level_count():
+        raise ValueError("levels() must return the same names in every state")
+
+
+def inspect_rows(
+    model: Any, stride: int, members: Words, rows: Words, count: int, rates: Reals, levels: Reals, hazards: Reals
+) -> None:
+    """Each row's levels, and the total rate of its events."""
+    for row in range(count):
+        start, state = members[row] * stride, model.load(rows, row * model.state_width())
+        write_levels(model.at(start), state, offset(levels, row * model.level_count()))
+        for event in range(model.event_count()):
+            hazards[row] += hazard_of(model.at(start), state, event, offset(rates, members[row] * model.event_count()))
+
+
+def write_outputs(
+    model: Any, stride: int, members: Words, rows: Words, count: int, times: Reals, out: Reals, room: int
+) -> bool:
+    for row in range(count):
+        start, state = members[row] * stride, model.load(rows, row * model.state_width())
+        if model.at(start).write_outputs(state, times[row], offset(out, row * room), room) != room:
+            return False
+    return True
+
+
+class Opening(NamedTuple):
+    """What Python works out for a design before it runs."""
+
+    initial: Any
+    lifetimes: Lifetimes
+    level_names: tuple[str, ...]
+
+
+@functools.cache
+def _fields_read(function: Any) -> tuple[str, ...] | None:
+    """The attributes that a method reads from `self`, or None if it uses `self` in any other way."""
+    code = getattr(function, "__code__", None)
+    if code is None or not code.co_argcount or code.co_varnames[0] in code.co_cellvars or "super" in code.co_names:
+        return None
+    steps, me, fields = list(dis.get_instructions(code)), code.co_varnames[0], []
+    for step, after in zip(steps, steps[1:], strict=False):  # noqa: RUF007
+        names = step.argval if isinstance(step.argval, tuple) else (step.argval,)
+        if "FAST" in step.opname and me in names:
+            if names[-1] != me or names.count(me) > 1 or after.opname != "LOAD_ATTR":
+                return None
+            fields.append(after.argval)
+    return tuple(fields)
+
+
+def reads_argument(method: Any, position: int) -> bool:
+    code = getattr(method, "__code__", None)
+    if code is None or code.co_argcount <= position or (name := code.co_varnames[position]) in code.co_cellvars:
+        return True
+    steps = (step for step in dis.get_instructions(code) if "FAST" in step.opname)
+    return any(name in (step.argval if isinstance(step.argval, tuple) else (step.argval,)) for step in steps)
+
+
+class Openings:
+    """Calls a method again only for other values of the fields that it reads: with many designs, that adds up."""
+
+    def __init__(self, model: Model) -> None:
+        self.owner = model.target if isinstance(model.target, type) else type(model.target)
+        self._fields = {name: _fields_read(getattr(self.owner, name)) for name in ("initial", "events", "levels")}
+        self._fields = {
+            name: each if each is not None and set(each) <= set(model.parameters) else None
+            for name, each in self._fields.items()
+        }
+        self._known: dict[Any, Any] = {}
+        self._is_constant = not any(fields is None or fields for fields in self._fields.values())
+
+    def _recall(self, instance: Any, method: str, work: Callable[[], Any], *more: Any) -> Any:
+        if (fields := self._fields[method]) is None:
+            return work()
+        key = method, *(id(getattr(instance, field)) for field in fields), *map(id, more)
+        if key not in self._known:
+            self._known[key] = work(), instance, more  # They are kept, so that their ids are not reused.
+        return self._known[key][0]
+
+    def __call__(self, instance: Any) -> Opening:
+        if self._is_constant and None in self._known:
+            return self._known[None]
+        initial = self._recall(instance, "initial", instance.initial)
+        lifetimes = self._recall(instance, "events", lambda: Lifetimes(instance.events()))
+        has_levels = overrides(self.owner, "levels")
+        names = (
+            self._recall(instance, "levels", lambda: tuple(read_numbers(instance.levels(initial))), initial)
+            if has_levels
+            else ()
+        )
+        self._known[None] = Opening(initial, lifetimes, names)
+        return self._known[None]
+
+
+@dataclass
+class Fleet:
+    """An interpreted fleet has one design."""
+
+    program: Program
+    designs: list[Design]
+    instances: list[Any]
+    openings: list[Opening]
+    params: np.ndarray  # a row of words for each design
+    columns: dict[Slot, np.ndarray]  # the same values, as numbers
+
+    def __len__(self) -> int:
+        return len(self.designs)
+
+    @property
+    def level_names(self) -> tuple[str, ...]:
+        return self.openings[0].level_names
+
+    def _each(
+        self, attribute: Callable[[Opening], Any], convert: Callable[[Any], Any] = lambda value: value
+    ) -> np.ndarray:
+        """A matrix with a row for each design, working each distinct row out once."""
+        if all(opening is self.openings[0] for opening in self.openings):
+            return np.tile(convert(attribute(self.openings[0])), (len(self), 1))
+        return np.array([convert(attribute(opening)) for opening in self.openings])
+
+    def roots(self) -> np.ndarray:
+        return self._each(lambda opening: opening.initial, self.program.words)
+
+    @functools.cached_property
+    def rates(self) -> np.ndarray:
+        return self._each(lambda opening: opening.lifetimes.rates).astype(float)
+
+    @functools.cached_property
+    def scales(self) -> np.ndarray:
+        return self._each(lambda opening: opening.lifetimes.scales).astype(float)
+
+    def run(self, kernel: Callable[..., Any], member: int, *arguments: Any) -> Any:
+        self.program.params = self.params[member]
+        return self.program.run(kernel, *arguments)
+
+    def part(self, members: slice) -> "Fleet":
+        columns = {slot: values[members] for slot, values in self.columns.items()}
+        lists = self.designs[members], self.instances[members], self.openings[members]
+        return Fleet(self.program, *lists, self.params[members], columns)
+
+    def interpreted(self) -> "Fleet":
+        """For a fleet of one."""
+        return replace(self, program=self.program.interpreted(self.instances[0]))
+
+    def _batch(self, kernel: Callable[..., Any], members: np.ndarray, rows: np.ndarray, *more: Any) -> Any:
+        self.program.params = self.params.ravel()
+        return self.program.run(kernel, self.params.shape[1], members, rows, len(rows), *more)
+
+    def inspect(self, members: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Levels and total rates."""
+        levels, hazards = np.zeros(max(1, len(rows) * len(self.level_names))), np.zeros(len(rows))
+        self._batch(inspect_rows, members, rows, self.rates, levels, hazards)
+        return levels[: len(rows) * len(self.level_names)].reshape(len(rows), len(self.level_names)), hazards
+
+    def outputs(self, members: np.ndarray, rows: np.ndarray, times: np.ndarray) -> Numbers:
+        program = self.program
+
+        def interpreted(count: int) -> Numbers:
+            calls = zip(members[:count].tolist(), program.decode(rows[:count]), times[:count].tolist(), strict=True)
+            return tabulate(
+                (self.instances[member].outputs(state, time) for member, state, time in calls), bool(self.level_names)
+            )
+
+        if isinstance(program, CompiledProgram) and hasattr(program.build.module, "write_outputs") and len(rows):
+            names = program.build.unit.number_names["outputs"] or interpreted(1)[0]
+            values = np.empty((len(rows), len(names)))
+            try:
+                if not names or self._batch(write_outputs, members, rows, times, values, len(names)):
+                    return names, values
+            except Exception:
+                pass  # The interpreter gives the true error, or the true value.
+        return interpreted(len(rows))
+
+
+class Fleets:
+    """Sorts designs into fleets."""
+
+    def __init__(self, model: Model, kernels: Sequence[Callable[..., Any]], compile: bool) -> None:
+        self.model, self.binder = model, Binder([*kernels, inspect_rows], compile, write_outputs)
+
+    def gather(self, designs: Sequence[Design]) -> tuple[list[Fleet], list[tuple[Design, BaseException]]]:
+        """The fleets, and the designs that could not even be set up."""
+        opening_of = Openings(self.model)
+        failed: list[tuple[Design, BaseException]] = []
+        groups: dict[Hashable, list[tuple[Design, Any, Opening]]] = defaultdict(list)
+        last: Any = None
+        for design in designs:
+            try:
+                instance = self.model.instance(design.params)
+                if (opening := opening_of(instance)) is not last:
+                    key = shapes.shape_of(opening.initial), opening.lifetimes.family, opening.level_names
+                    last, group = opening, groups[key]
+                group.append((design, instance, opening))
+            except (Exception, SystemExit) as error:
+                failed.append((design, error))
+        return [fleet for group in groups.values() for fleet in self._fleets(group)], failed
+
+    def one(self, design: Design) -> Fleet:
+        instance = self.model.instance(design.params)
+        return self._fleets([(design, instance, Openings(self.model)(instance))])[0]
+
+    def _fleets(self, group: list[tuple[Design, Any, Opening]]) -> list[Fleet]:
+        designs, instances, openings = map(list, zip(*group, strict=True))
+        facts = {
+            "event_count": len(openings[0].lifetimes.events),
+            "level_count": len(openings[0].level_names),
+            "has_speed": overrides(instances[0], "speed"),
+        }
+        program = self.binder.bind(instances[0], openings[0].initial, facts=facts)
+        fleet = Fleet(program, designs, instances, openings, program.params[None], {})
+        if isinstance(program, CompiledProgram) and (columns := _columns(program, instances)) is not None:
+            return [replace(fleet, params=_words(columns, len(group)), columns=columns)]
+        if len(group) == 1:
+            return [fleet]
+        if not program.compiled:
+            return [fleet for member in group for fleet in self._fleets([member])]
+        kinds = defaultdict(list)
+        for member in group:
+            kinds[_signature(self.binder.bind(member[1], member[2].initial, facts=facts))].append(member)
+        parts = kinds.values() if len(kinds) > 1 else ([member] for member in group)
+        return [fleet for part in parts for fleet in self._fleets(part)]
+
+
+def _signature(program: Program) -> Hashable:
+    if not isinstance(program, CompiledProgram):
+        return None
+    return id(program.build), tuple(array.shape for array in program.arrays)
+
+
+def _columns(program: CompiledProgram, instances: list[Any]) -> dict[Slot, np.ndarray] | None:
+    """Each parameter over all designs, if they all fit the first one's build with arrays of one shape."""
+    unit, columns = program.build.unit, {}
+    try:
+        for path, value in unit.baked.items():
+            if not all((other := follow(each, path)) is value or (other == value) is True for each in instances):
+                return None
+        for slot in unit.slots:
+            values = [follow(each, slot.path) for each in instances]
+            if isinstance(slot.shape, shapes.Array):
+                is_shared = all(value is values[0] for value in values)
+                column = np.array(values[:1] if is_shared else values)
+                if column.ndim != slot.shape.dimensions + 1 or not np.can_cast(column.dtype, slot.shape.item):
+                    return None
+                column = np.ascontiguousarray(column, slot.shape.item)
+                columns[slot] = np.broadcast_to(column, (len(values), *column.shape[1:]))
+            else:
+                columns[slot] = np.array([_packed(slot.shape, value) for value in values], np.int64)
+    except Exception:
+        return None
+    return columns
+
+
+def _packed(shape: shapes.Shape, value: Any) -> list[int]:
+    if shapes.shape_of(value) != shape:
+        raise ModelError
+    words: list[int] = []
+    shapes.pack(shape, value, words, [])
+    return words
+
+
+def _words(columns: dict[Slot, np.ndarray], count: int) -> np.ndarray:
+    parts = [np.zeros((count, 0 if columns else 1), np.int64)]
+    for slot, column in columns.items():
+        if isinstance(slot.shape, shapes.Array):
+            addresses = column.ctypes.data + column.strides[0] * np.arange(count)
+            column = np.column_stack([addresses, np.tile(column.shape[1:], (count, 1))])
+        parts.append(column)
+    return np.concatenate(parts, axis=1)
+
+
+def lifetimes_of(model: Model, design: Design) -> Lifetimes | None:
+    try:
+        return Lifetimes(model.instance(design.params).events())
+    except Exception:
+        return None  # The run reports it, with a traceback.
+
+
+def needs_time_warp(lifetimes: Lifetimes | None) -> str | None:
+    """Why an engine for exponential lifetimes does not fit."""
+    for name, law in lifetimes.events.items() if lifetimes else ():
+        if not isinstance(law, Exponential):
+            return f"it needs exponential lifetimes, and '{name}' has {brief(law)}; time_warp takes any"
+    return None

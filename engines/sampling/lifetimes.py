@@ -1,0 +1,126 @@
+"""Draws lifetimes. The same source runs interpreted and compiled, so the two agree bit for bit."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from engines.compiler.primitives import Reals, Words, offset, shift_right
+from engines.errors import ModelError, brief
+from engines.modelling import distributions as laws
+from engines.sampling.sampler import next_normal
+from engines.sampling.streams import next_unit, next_word
+
+EXPONENTIAL, UNIFORM, TRIANGULAR, FIXED, GAMMA, WEIBULL, LOGNORMAL, EMPIRICAL = range(8)
+KIND, SCALE, FIRST, SECOND, THIRD, FIELDS = range(6)  # an event's entry in a table
+TAIL_START = 7.69711747013104972  # of Marsaglia and Tsang's ziggurat with 256 layers
+
+
+def _layer_edges() -> tuple[float, ...]:
+    area = (TAIL_START + 1) * math.exp(-TAIL_START)
+    edges = [TAIL_START + 1, TAIL_START]
+    while len(edges) < 256:
+        edges.append(-math.log(math.exp(-edges[-1]) + area / edges[-1]))
+    return (*edges, 0.0)
+
+
+EDGES = np.array(_layer_edges())
+
+
+def next_exponential(stream: Words) -> float:
+    """With mean 1, and never 0."""
+    while True:
+        word = next_word(stream)
+        layer = word & 255
+        value = (shift_right(word, 12) + 0.5) * 2.0**-52 * float(EDGES[layer])
+        if value < EDGES[layer + 1]:
+            return value
+        if layer == 0:
+            return TAIL_START - math.log(1.0 - next_unit(stream))
+        floor, ceiling = math.exp(-EDGES[layer]), math.exp(-EDGES[layer + 1])
+        if floor + next_unit(stream) * (ceiling - floor) < math.exp(-value):
+            return value
+
+
+def _next_gamma(stream: Words, shape: float) -> float:
+    """Marsaglia and Tsang's method."""
+    centre = (shape if shape >= 1.0 else shape + 1.0) - 1.0 / 3.0
+    while True:
+        normal = next_normal(stream)
+        root = 1.0 + normal / math.sqrt(9.0 * centre)
+        cube = root * root * root
+        if root > 0.0 and -next_exponential(stream) < 0.5 * normal * normal + centre * (1.0 - cube + math.log(cube)):
+            return centre * cube * (1.0 if shape >= 1.0 else math.exp(-next_exponential(stream) / shape))
+
+
+def next_unscaled(stream: Words, table: Reals, event: int) -> float:
+    """A lifetime is this times its SCALE, so designs that differ only in scale can share it."""
+    entry = offset(table, event * FIELDS)
+    kind, first, second, third = entry[KIND], entry[FIRST], entry[SECOND], entry[THIRD]
+    if kind in (EXPONENTIAL, WEIBULL):
+        value = next_exponential(stream)
+        return value if kind == EXPONENTIAL else math.pow(value, first)
+    if kind == FIXED:
+        return 1.0
+    if kind == GAMMA:
+        return _next_gamma(stream, first)
+    if kind == LOGNORMAL:
+        return math.exp(first * next_normal(stream))
+    unit = next_unit(stream)
+    if kind == UNIFORM:
+        return first + unit * (second - first)
+    if kind == TRIANGULAR:
+        if unit * (third - first) < second - first:
+            return first + math.sqrt(unit * (third - first) * (second - first))
+        return third - math.sqrt((1.0 - unit) * (third - first) * (third - second))
+    low, high = int(first), int(first + second) - 1  # The cumulative weights lie there, and the values follow.
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (low, middle) if unit < table[middle] else (middle + 1, high)
+    return table[low + int(second)]
+
+
+def draw_unscaled(stream: Words, table: Reals, event: int, out: Reals, count: int) -> None:
+    for place in range(count):
+        out[place] = next_unscaled(stream, table, event)
+
+
+def _entry(law: Any, extra: list[float], start: int) -> tuple[float, ...]:
+    match law:
+        case laws.Exponential():
+            return EXPONENTIAL, law.expectation()
+        case laws.Uniform():
+            return UNIFORM, 1.0, law.low, law.high
+        case laws.Triangular():
+            return TRIANGULAR, 1.0, law.low, law.mode, law.high
+        case laws.Fixed():
+            return FIXED, law.value
+        case laws.Gamma():
+            return GAMMA, law.scale, law.shape
+        case laws.Weibull():
+            return WEIBULL, law.scale, 1 / law.shape
+        case laws.LogNormal():
+            return LOGNORMAL, math.exp(law.logarithmic()[0]), law.logarithmic()[1]
+    place = start + len(extra)
+    extra += *law.cumulative(), *law.values
+    return EMPIRICAL, 1.0, place, len(law.values)
+
+
+class Lifetimes:
+    """A design's events, as a flat table for kernels."""
+
+    def __init__(self, events: Any) -> None:
+        if not isinstance(events, Mapping) or not events:
+            raise ModelError(f"events() must map at least one name to a lifetime, not return {brief(events)}.")
+        for name, law in events.items():
+            if not isinstance(law, laws.KINDS):
+                known = ", ".join(kind.__name__ for kind in laws.KINDS)
+                raise ModelError(f"The lifetime of '{name}' is {brief(law)}. Use one of {known}, from engines.")
+        self.events = dict(events)
+        extra: list[float] = []
+        entries = [(*_entry(law, extra, FIELDS * len(events)), 0, 0, 0)[:FIELDS] for law in events.values()]
+        self.table = np.array([*(number for entry in entries for number in entry), *extra], float)
+        self.scales = [entry[SCALE] for entry in entries]
+        self.rates = [getattr(law, "rate", math.nan) for law in events.values()]
+        self.family = tuple(entry[:SCALE] + entry[FIRST:] for entry in entries), tuple(extra)  # all but the scales

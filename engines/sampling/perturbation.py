@@ -1,0 +1,194 @@
+"""Infinitesimal perturbation analysis: how the time averages of one path move with its lifetimes.
+
+It is unbiased where a swap of two events changes nothing else (Glasserman's commuting condition), which is
+checked at every event.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from engines.compiler.primitives import Reals, Words, earliest, local_reals, local_words, offset
+from engines.compiler.program import Numbers
+from engines.errors import ModelError
+from engines.interface import Design
+from engines.modelling.distributions import Empirical, Gamma
+from engines.modelling.model import Model
+from engines.modelling.step import overrides
+from engines.sampling.blocks import FINISHED
+from engines.sampling.calendar import EventPaths, run_calendars
+from engines.sampling.fleet import Fleet, Fleets, write_levels
+from engines.sampling.lifetimes import FIELDS, SCALE, Lifetimes, next_unscaled
+from engines.sampling.replicate import Replicate
+from engines.sampling.streams import STREAM_WORDS, key_words, start_stream, stream_key
+
+DERIVATIVE = re.compile(r"d\((?P<output>.*)\)/d\((?P<parameter>\w+)\)")
+NUDGE, CHECKED_STEPS = 1e-6, 1000
+WAY_OUT = "Use sensitivity.method=difference."
+
+
+def _commute(model: Any, state: Any, first: int, second: int, rows: Words) -> bool:
+    one, other = model.fire(state, first), model.fire(state, second)
+    if not (model.feasible(one, second) and model.feasible(other, first)):
+        return False
+    model.store(rows, 0, model.fire(one, second))
+    model.store(rows, model.state_width(), model.fire(other, first))
+    for word in range(model.state_width()):  # noqa: SIM110
+        if rows[word] != rows[model.state_width() + word]:
+            return False
+    return True
+
+
+def add_shifts(
+    model: Any,
+    root: Words,
+    rows: Words,
+    tables: Reals,
+    width: int,
+    count: int,
+    low: int,
+    high: int,
+    replication: int,
+    span: Reals,
+    delays: Reals,
+    out: Reals,
+) -> int:
+    """Adds up how each nudged table moves each level's area. Returns -1, or a pair of events that do not commute.
+
+    `tables` has `count` nudged tables and then the nominal one. `delays` has a row for each event, and one for now.
+    """
+    events, levels = model.event_count(), model.level_count()
+    streams, twin = local_words(STREAM_WORDS * model.event_count()), local_words(STREAM_WORDS)
+    due, before, after = (
+        local_reals(model.event_count()),
+        local_reals(model.level_count()),
+        local_reals(model.level_count()),
+    )
+    state, now, nominal = model.load(root, 0), 0.0, offset(tables, count * width)
+    for event in range(events):
+        start_stream(offset(streams, event * STREAM_WORDS), low, high, replication, event + 1)
+        due[event] = math.inf
+    while True:
+        for event in range(events):
+            if due[event] == math.inf and model.feasible(state, event):
+                stream = offset(streams, event * STREAM_WORDS)
+                for nudge in range(count):
+                    for word in range(STREAM_WORDS):
+                        twin[word] = stream[word]
+                    table = offset(tables, nudge * width)
+                    delays[event * count + nudge] = next_unscaled(twin, table, event) * table[event * FIELDS + SCALE]
+                lifetime = next_unscaled(stream, nominal, event) * nominal[event * FIELDS + SCALE]
+                due[event] = now + lifetime
+                for nudge in range(count):
+                    delays[event * count + nudge] += delays[events * count + nudge] - lifetime
+        first = earliest(due, model.event_count())
+        now, due[first] = due[first], math.inf
+        if now > span[1]:
+            return -1
+        for event in range(events):
+            if due[event] < math.inf and not _commute(model, state, first, event, rows):
+                return first * events + event
+        write_levels(model, state, before)
+        state = model.fire(state, first)
+        write_levels(model, state, after)
+        for nudge in range(count):
+            delays[events * count + nudge] = delays[first * count + nudge]
+            if now > span[0]:
+                for level in range(levels):
+                    out[nudge * levels + level] += (before[level] - after[level]) * delays[first * count + nudge]
+
+
+def _check_only_lifetimes_move(nominal: Any, nudged: Any, name: str) -> None:
+    """A spot check, along a random walk."""
+    laws, others = nominal.events(), nudged.events()
+    for event, law in laws.items():
+        other = others.get(event)
+        is_smooth = not isinstance(law, Gamma) or law.shape == getattr(other, "shape", None)
+        if (
+            type(law) is not type(other)
+            or not is_smooth
+            or (isinstance(law, Empirical) and law.weights != other.weights)
+        ):
+            raise ModelError(f"The lifetime of '{event}' does not move smoothly with {name}. {WAY_OUT}")
+    state, rng = nominal.initial(), np.random.default_rng(0)
+    for _ in range(CHECKED_STEPS):
+        one, other = (
+            (
+                {event: each.fire(state, event) for event in range(len(laws)) if each.feasible(state, event)},
+                each.levels(state),
+                each.initial(),
+            )
+            for each in (nominal, nudged)
+        )
+        if one != other:
+            raise ModelError(f"{name} affects more than the lifetimes of events. {WAY_OUT}")
+        if not one[0]:
+            return
+        state = one[0][int(rng.choice(list(one[0])))]
+
+
+class PerturbedPaths(EventPaths):
+    def __init__(self, fleet: Fleet, model: Model) -> None:
+        super().__init__(fleet)
+        self.model, self.names, nominal = model, self.design.options["parameters"], fleet.instances[0]
+        values = [float(getattr(nominal, name)) for name in self.names]
+        self.nudges, tables = NUDGE * np.array([abs(value) or 1.0 for value in values]), []
+        for name, value in zip(self.names, (values + self.nudges).tolist(), strict=True):
+            nudged = model.instance({**self.design.params, name: value})
+            _check_only_lifetimes_move(nominal, nudged, name)
+            tables.append(Lifetimes(nudged.events()).table)
+        self.tables = np.array([*tables, fleet.openings[0].lifetimes.table])
+
+    def interpreted(self) -> "PerturbedPaths":
+        return PerturbedPaths(self.fleet.interpreted(), self.model)
+
+    def simulate(self, replications: range) -> None:
+        super().simulate(replications[:1])  # First, since it stops a path that would never end.
+        self.status[FINISHED] = 0
+        design, count, events = self.design, len(self.names), list(self.fleet.openings[0].lifetimes.events)
+        span, shifts = np.array([design.warmup, design.horizon], float), np.zeros(count * len(self.fleet.level_names))
+        pair = self.fleet.run(
+            add_shifts,
+            0,
+            *(self.fleet.roots()[0], np.zeros(2 * self.program.width, np.int64), self.tables.ravel()),
+            *(self.tables.shape[1], count, *key_words(stream_key(design.seed, design.stream)), replications[0]),
+            *(span, np.zeros(count * (len(events) + 1)), shifts),
+        )
+        if pair >= 0:
+            first, second = (events[place] for place in sorted(divmod(pair, len(events))))
+            raise ModelError(
+                f"Perturbation analysis would be biased: the order of '{first}' and '{second}' matters. {WAY_OUT}"
+            )
+        self.slopes = shifts.reshape(count, -1) / self.nudges[:, None] / (span[1] - span[0])
+        self.status[FINISHED] = 1
+
+    def measure(self, rows: slice) -> Sequence[Numbers]:
+        *observed, (names, values) = super().measure(rows)
+        slopes = [f"d({level})/d({name})" for name in self.names for level in self.fleet.level_names]
+        return [*observed, ([*names, *slopes], np.hstack([values, self.slopes.reshape(1, -1)]))]
+
+
+class Perturbation(Replicate):
+    kinds = ("event",)
+    conventional = "perturbation"
+
+    def __init__(self, model: Model, compile: bool = True) -> None:
+        super().__init__(model, compile)
+        self.fleets = Fleets(model, [run_calendars, add_shifts], compile)
+        self.binder = self.fleets.binder
+
+    @classmethod
+    def misfit(cls, model: Model, design: Design) -> str | None:
+        if reason := super().misfit(model, design):
+            return reason
+        if not design.options["parameters"]:
+            return "it is chosen with sensitivity.method=perturbation and sensitivity.parameters"
+        if overrides(model.target, "speed") or not overrides(model.target, "levels"):
+            return "it needs a model with levels() and without speed(); sensitivity.method=difference takes any"
+        return "it needs a horizon, and no max_events" if design.horizon is None or design.max_events else None
+
+    def _paths(self, design: Design) -> PerturbedPaths:
+        return PerturbedPaths(self.fleets.one(design), self.model)

@@ -1,0 +1,60 @@
+"""Independent replications: the conventional method."""
+
+import time
+from collections.abc import Sequence
+from typing import ClassVar
+
+from engines.compiler.binder import Binder
+from engines.compiler.cache import compiling
+from engines.harvest import Harvest
+from engines.interface import Design, Engine
+from engines.modelling.model import Model
+from engines.sampling.blocks import Paths, note_compilation, run_blocks
+from engines.sampling.calendar import EventPaths, run_calendars
+from engines.sampling.fleet import Fleets
+from engines.sampling.functions import global_generators_kept, replicate_function
+from engines.sampling.steps import StepPaths, sample_paths
+
+SAMPLE_SECONDS = 0.02
+
+
+class Replicate(Engine):
+    kinds: ClassVar[tuple[str, ...]] = ("function", "step", "event")
+
+    def __init__(self, model: Model, compile: bool = True) -> None:
+        super().__init__(model, compile)
+        self.fleets = Fleets(model, [run_calendars], compile)
+        self.binder = self.fleets.binder if model.kind == "event" else Binder([sample_paths], compile)
+
+    def run(self, designs: Sequence[Design], replications: range, harvest: Harvest) -> None:
+        with global_generators_kept():
+            for design in designs:
+                self._run(design, replications, harvest)
+                if harvest.full():
+                    return
+
+    def _run(self, design: Design, replications: range, harvest: Harvest) -> None:
+        if self.model.kind == "function":
+            return replicate_function(self.model, design, replications, harvest)
+        try:
+            paths = self._paths(design)
+        except (Exception, SystemExit) as error:
+            return harvest.fail_all(design.point, replications, error)
+        note_compilation(self.model, self.binder, paths.program, harvest)
+        run_blocks(self.model, paths, replications, harvest)
+
+    def _paths(self, design: Design) -> Paths:
+        if self.model.kind == "event":
+            return EventPaths(self.fleets.one(design))
+        instance = self.model.instance(design.params)
+        return StepPaths(self.binder.bind(instance, instance.initial()), design)
+
+    def timed_sample(self, design: Design) -> float:
+        count = 1
+        while True:
+            start = time.process_time() - compiling.processor_s
+            self._run(design, range(count), harvest := Harvest())
+            seconds = time.process_time() - compiling.processor_s - start
+            if seconds >= SAMPLE_SECONDS or count >= design.replications or harvest.full():
+                return seconds / harvest.covered
+            count = min(8 * count, design.replications)

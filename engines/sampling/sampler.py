@@ -1,0 +1,96 @@
+"""`Chance` by sampling. The same source runs interpreted and compiled, so the two agree bit for bit."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from engines.compiler.primitives import Words, shift_right
+from engines.modelling.chance import check_poisson, check_probability, span, total_weight, trials
+from engines.sampling.counts import binomial_mass, poisson_mass
+from engines.sampling.streams import next_unit, next_word
+
+SEARCHED_FROM_ZERO = 30.0
+
+
+class Sampler(NamedTuple):
+    stream: Words
+
+    def bernoulli(self, p: float) -> bool:
+        check_probability(p)
+        return next_unit(self.stream) < p
+
+    def choice(self, weights: Sequence[float]) -> int:
+        left = next_unit(self.stream) * total_weight(weights)
+        chosen = 0
+        for index, weight in enumerate(weights):
+            # Rounding can leave a remainder at the end; the last possible index then takes it.
+            if weight > 0.0 and left >= 0.0:
+                chosen = index
+            left -= weight
+        return chosen
+
+    def integers(self, low: int, high: int) -> int:
+        count = span(low, high)
+        if count <= 1 << 31:
+            # Scaling keeps draws in step across points, and rejecting the remainder keeps them exact.
+            scaled = shift_right(next_word(self.stream), 32) * count
+            while scaled & 0xFFFFFFFF < count and scaled & 0xFFFFFFFF < (1 << 32) % count:
+                scaled = shift_right(next_word(self.stream), 32) * count
+            return int(low) + (scaled >> 32)
+        word = shift_right(next_word(self.stream), 1)
+        while word - word % count > (2**63 - 1) - (count - 1):
+            word = shift_right(next_word(self.stream), 1)
+        return int(low) + word % count
+
+    def binomial(self, n: int, p: float) -> int:
+        count, unit = trials(n, p), next_unit(self.stream)
+        if p == 0.0 or p == 1.0:
+            return count * int(p)
+        start = 0 if count * p < SEARCHED_FROM_ZERO and p <= 0.5 else min(int((count + 1) * p), count)
+        return _search(unit, start, binomial_mass(start, count, float(p)), count, p / (1.0 - p))
+
+    def poisson(self, mean: float) -> int:
+        check_poisson(mean)
+        start = 0 if mean < SEARCHED_FROM_ZERO else int(mean)
+        return _search(next_unit(self.stream), start, poisson_mass(start, float(mean)), -1, float(mean))
+
+    def uniform(self, low: float, high: float) -> float:
+        if not (low <= high and high - low < math.inf):
+            raise ValueError(f"uniform({low}, {high}) needs finite bounds with low at most high")
+        return low + (high - low) * next_unit(self.stream)
+
+    def normal(self, mean: float, sd: float) -> float:
+        if not (0.0 <= sd < math.inf and abs(mean) < math.inf):
+            raise ValueError(f"normal({mean}, {sd}) needs a finite mean and an sd of at least 0")
+        return mean + sd * next_normal(self.stream)
+
+    def exponential(self, rate: float) -> float:
+        if not rate > 0.0:
+            raise ValueError(f"an exponential rate must be above 0, not {rate}")
+        return -math.log(1.0 - next_unit(self.stream)) / rate
+
+
+def next_normal(stream: Words) -> float:
+    radius = math.sqrt(-2.0 * math.log(1.0 - next_unit(stream)))
+    return radius * math.cos(math.tau * next_unit(stream))
+
+
+def _search(unit: float, start: int, mass: float, n: int, rate: float) -> int:
+    """Inverts a binomial (`rate` is the odds) or, if `n` is -1, a Poisson law, outwards from `start`."""
+    low, high, low_mass, high_mass = start, start, mass, mass
+    unit -= mass
+    while unit >= 0.0 and low_mass + high_mass > 1e-300:
+        high_mass *= rate * (1 if n < 0 else n - high) / (high + 1)
+        high += 1
+        unit -= high_mass
+        if unit < 0.0:
+            return high
+        if low > 0:
+            low_mass *= low / (rate * (1 if n < 0 else n - low + 1))
+            low -= 1
+            unit -= low_mass
+            if unit < 0.0:
+                return low
+        else:
+            low_mass = 0.0
+    return start

@@ -1,0 +1,44 @@
+"""Stochastic descent: one unit at a time moves to the part where it does the most good."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from engines.search.problem import Found, Problem, Step, latest_leaders
+
+
+def descent(problem: Problem, updates: int, penalty: float, start: Sequence[int] | None = None) -> Found:
+    """A part is a candidate with a probability that falls whenever it was the best receiver, and still no gain.
+
+    Every move among the candidates is tried. For an additive cost, the best is the one that marginal costs give.
+    """
+    numbers = {shares: number for number, shares in enumerate(problem.allocations)}
+    shares = tuple(start) if start else min(numbers, key=lambda each: sum(share * share for share in each))
+    chances, used = np.ones(len(shares)), 0
+    steps = [Step(numbers[shares], problem.costs([numbers[shares]], range(1)).mean())]
+    for update in itertools.count(1) if problem.exact else range(1, updates + 1):
+        if (chances > 0).sum() < 2:
+            break
+        parts = np.flatnonzero(problem.rng.random(len(shares)) < chances).tolist()
+        moves = [(_moved(shares, *pair), pair[1]) for pair in itertools.permutations(parts, 2)]
+        moves = [move for move in moves if move[0] in numbers]
+        if not moves and not problem.exact:
+            continue
+        trials = range(used, used + update)  # Later differences are smaller, and need more replications.
+        costs = problem.costs([numbers[shares], *(numbers[move] for move, _ in moves)], trials).mean(axis=1)
+        used, best = trials.stop, int(costs.argmin())
+        if best:
+            shares = moves[best - 1][0]
+        elif problem.exact:
+            return Found(latest_leaders(steps), steps, "No move of one unit improves on it.")
+        else:
+            chances[moves[costs[1:].argmin()][1]] -= penalty
+        steps.append(Step(numbers[shares], costs[best]))
+    moved = sum(before.leader != after.leader for before, after in itertools.pairwise(steps))
+    text = f"It was reached by {moved} moves in {len(steps) - 1} updates, and may be only a local optimum."
+    return Found(latest_leaders(steps), steps, text)
+
+
+def _moved(shares: tuple[int, ...], giver: int, receiver: int) -> tuple[int, ...]:
+    return tuple(share + (part == receiver) - (part == giver) for part, share in enumerate(shares))

@@ -1,0 +1,1 @@
+"""Engines that expand a step model's tree of outcomes."""

@@ -1,0 +1,155 @@
+"""The conventional exact method: every path is simulated from the root."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from engines.compiler.cache import compiling
+from engines.errors import ModelError
+from engines.harvest import Harvest
+from engines.interface import Design, ExactEngine, Job, Next, Team
+from engines.modelling.model import Model
+from engines.trees.breadth import Expanders
+from engines.trees.expander import FOREIGN_RANDOMNESS, Expander, global_generators
+from engines.trees.expansion import too_slow
+from engines.trees.ledger import UNLIMITED, Ledger, report_readings
+from engines.trees.levels import Levels
+from engines.trees.paths import Subtree, Walked, Walker, cut_below
+from engines.trees.script import LONG_STEP
+
+SAMPLE_SECONDS, FORECAST_AFTER_SECONDS, ROUND_SECONDS = 0.02, 1.0, 0.25
+
+
+class _Uncounted(Levels):
+    def settle(self, finals: np.ndarray) -> None:
+        """Only the shape of the tree is wanted."""
+
+
+def estimate_steps(expander: Expander, design: Design, seconds: float) -> float:
+    """The steps in all paths together, from a random sample of each level's nodes (Knuth's estimator)."""
+    random = np.random.default_rng(0)
+    levels = _Uncounted(expander, ledger := Ledger(), expander.root(expander.program.model.initial()), False)
+    breadth, last = 4000 if expander.program.compiled else 100, design.last_step
+    deadline, weight, steps = time.perf_counter() - compiling.wall_s + seconds, 1.0, 0.0
+    parents = 1
+    while True:
+        rows = levels.rows()
+        live = rows[:, -1].view(float) > (cut_below(design) if ledger.level >= LONG_STEP else 0.0)
+        if ledger.level == last or time.perf_counter() - compiling.wall_s > deadline or weight > 1e290:
+            return steps + weight * len(rows) * ledger.level if weight <= 1e290 else math.inf
+        steps += weight * int(np.count_nonzero(~live)) * ledger.level
+        if not (count := int(np.count_nonzero(live))):
+            return steps
+        parents = min(count, max(4, breadth * parents // len(rows)))
+        weight *= count / parents
+        levels.replace([rows[random.choice(np.flatnonzero(live), parents, replace=False)]])
+        levels.advance(ledger.level + 1, 0.0, UNLIMITED)
+
+
+class Walk(Job):
+    def __init__(self, design: Design, walked: Walked) -> None:
+        self.design, self.walked = design, walked
+
+    def snapshot(self) -> Iterator[Walked]:
+        yield self.walked
+
+    def report(self, harvest: Harvest) -> None:
+        report_readings(harvest, self.design, self.walked.readings)
+        harvest.count(transitions=self.walked.transitions)
+        harvest.solve(self.design.point)
+
+    def _account(self, seconds: float) -> bool:
+        """Whether the walk has finished."""
+        walked = self.walked
+        walked.seconds += seconds
+        if walked.subtrees and walked.seconds > self.design.options["max_seconds"]:
+            raise too_slow("The walk had paths left", self.design)
+        self.progress = min(walked.transitions / walked.expected, 0.99) if walked.expected else 0.0
+        return not walked.subtrees
+
+
+class LocalWalk(Walk):
+    def __init__(self, design: Design, walked: Walked, expander: Expander) -> None:
+        super().__init__(design, walked)
+        self.expander = expander
+        self.walker = Walker(expander.program, design, expander.tape)
+
+    def advance(self) -> Next:
+        walked, start = self.walked, time.perf_counter() - compiling.wall_s
+        generators = None if self.expander.program.compiled else global_generators()
+        self.walker.walk(walked)
+        if generators is not None and generators != global_generators():
+            raise ModelError(FOREIGN_RANDOMNESS)
+        if self._account(time.perf_counter() - compiling.wall_s - start):
+            return Next.FINISHED
+        if not walked.expected and walked.seconds > min(FORECAST_AFTER_SECONDS, self.design.options["max_seconds"] / 4):
+            walked.expected = estimate_steps(self.expander, self.design, 1.0)
+            seconds = walked.seconds * walked.expected / max(walked.transitions, 1)
+            if seconds > self.design.options["max_seconds"]:
+                amount = f"{seconds:.2g} seconds" if seconds < 1e100 else "for ever"
+                raise too_slow(f"Walking every path would take about {amount}", self.design)
+        return Next.SPREAD if self.may_spread and walked.expected else Next.CONTINUE
+
+
+class SharedWalk(Walk):
+    """Deals the remaining subtrees out afresh in short rounds, so that uneven ones even out."""
+
+    def __init__(self, design: Design, walked: Walked, team: Team) -> None:
+        super().__init__(design, walked)
+        self.team = team
+
+    def advance(self) -> Next:
+        start, size = time.perf_counter(), self.team.size
+        subtrees = sorted(self.walked.subtrees, key=lambda subtree: subtree.fixed)
+        parts = self.team.get([self.team.call(member, "walk", subtrees[member::size]) for member in range(size)])
+        self.walked.subtrees = []
+        for part in parts:
+            self.walked.absorb(part)
+        return Next.FINISHED if self._account(time.perf_counter() - start) else Next.CONTINUE
+
+
+class Member:
+    def __init__(self, walker: Walker) -> None:
+        self.walker = walker
+
+    def walk(self, subtrees: list[Subtree]) -> Walked:
+        walked, deadline = Walked.nothing(self.walker.design), time.perf_counter() + ROUND_SECONDS
+        walked.subtrees = subtrees
+        while walked.subtrees and time.perf_counter() < deadline:
+            self.walker.walk(walked)
+        return walked
+
+
+class Baseline(ExactEngine):
+    kinds = ("step",)
+
+    def __init__(self, model: Model, compile: bool = True) -> None:
+        super().__init__(model, compile)
+        self.expanders = Expanders(model, compile, merging=False)
+
+    def start(self, design: Design, snapshot: Any, compile: bool, harvest: Harvest) -> LocalWalk:
+        expander, initial = self.expanders.bind(design, compile, harvest)
+        if not expander.program.compiled and design.last_step != 0:  # Expanding the root checks its randomness.
+            _Uncounted(expander, Ledger(), expander.root(initial), False).advance(1, 0.0, UNLIMITED)
+        walked = snapshot[0] if snapshot else replace(Walked.nothing(design), subtrees=[Subtree()])
+        return LocalWalk(design, walked, expander)
+
+    def lead(self, design: Design, snapshot: Any, team: Team) -> Job:
+        return SharedWalk(design, snapshot[0], team)
+
+    def member(self, design: Design) -> Member:
+        return Member(self.start(design, None, self.compile, Harvest()).walker)
+
+    def timed_sample(self, design: Design) -> float:
+        job = self.start(design, None, self.compile, Harvest())
+        start = time.process_time() - compiling.processor_s
+        while (seconds := time.process_time() - compiling.processor_s - start) < SAMPLE_SECONDS:
+            if not job.walked.subtrees:
+                return seconds
+            job.walker.walk(job.walked)
+        steps = estimate_steps(job.expander, design, 0.1) if job.walked.subtrees else 0.0
+        return seconds * max(1.0, steps / max(job.walked.transitions, 1))

@@ -1,0 +1,122 @@
+"""The breadth-first engines: `tree` clones the state at each branch, and `merge` also joins equal ones."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from engines.compiler.binder import Binder
+from engines.compiler.interpreted import InterpretedProgram
+from engines.errors import LimitError, ModelError
+from engines.harvest import Harvest
+from engines.interface import Design, Engine, ExactEngine, Job, Team
+from engines.modelling.model import Model
+from engines.modelling.step import overrides
+from engines.sampling.blocks import note_compilation
+from engines.sampling.fleet import Fleets, lifetimes_of, needs_time_warp
+from engines.sampling.replicate import Replicate
+from engines.trees.expander import Expander
+from engines.trees.expansion import LocalExpansion
+from engines.trees.ledger import Ledger
+from engines.trees.paths import walk_paths
+from engines.trees.script import expand_state, new_tape
+from engines.trees.shared import Member, SharedExpansion
+from engines.trees.uniformisation import Uniformisation, expand_events
+
+PROBE_SECONDS = 0.3
+
+
+class Expanders:
+    """Binds a step model's designs for enumeration."""
+
+    def __init__(self, model: Model, compile: bool, merging: bool, more_kernels: Sequence[Any] = ()) -> None:
+        self.model, self.tape = model, new_tape()
+        self.keyed = merging and model.kind == "step" and overrides(model.target, "key")
+        # One module serves all the tree engines, since any of them also times a sample of `baseline`.
+        self.binder = Binder([expand_state, *([] if self.keyed else [walk_paths]), *more_kernels], compile)
+
+    def bind(self, design: Design, compile: bool, harvest: Harvest) -> tuple[Expander, Any]:
+        """The expander and the initial state."""
+        instance = self.model.instance(design.params)
+        initial = instance.initial()
+        if compile:
+            program = self.binder.bind(instance, initial, self.keyed)
+        else:
+            program = InterpretedProgram(instance, self.keyed)
+        note_compilation(self.model, self.binder, program, harvest)
+        return Expander(program, design, self.tape), initial
+
+
+def probe_for_endless_paths(engine: Engine, design: Design) -> None:
+    """Samples some paths: one that never finishes shows far sooner than in the whole tree."""
+    sampler, design = Replicate(engine.model, engine.compile), design._replace(observe=())
+    sampler.run([design._replace(horizon=0)], range(1), Harvest())  # It compiles outside the time allowed.
+    sampler.run([design], range(10_000), harvest := Harvest(PROBE_SECONDS))
+    for failure in harvest.failures:
+        if failure.kind == "limit":
+            raise LimitError(failure.message)
+
+
+def _was_interpreted(snapshot: Any) -> bool:
+    return bool(snapshot) and snapshot[-1].states is not None
+
+
+def _restored(snapshot: Any, expander: Expander, initial: Any) -> tuple[Any, np.ndarray]:
+    """A snapshot's ledger and rows, or else None and the root."""
+    if _was_interpreted(snapshot):
+        words = [expander.program.words(state) for piece in snapshot[1:] for state in piece.states]
+        masses = np.concatenate([piece.rows[:, -1] for piece in snapshot[1:]])
+        return snapshot[0], np.column_stack([np.array(words), masses])
+    if snapshot and expander.program.compiled:
+        return snapshot[0], np.concatenate([piece.rows for piece in snapshot[1:]])
+    return None, expander.root(initial)
+
+
+class Tree(ExactEngine):
+    kinds: ClassVar[tuple[str, ...]] = ("step",)
+    merging = False
+
+    def __init__(self, model: Model, compile: bool = True) -> None:
+        super().__init__(model, compile)
+        self.expanders = Expanders(model, compile, self.merging)
+
+    def start(self, design: Design, snapshot: Any, compile: bool, harvest: Harvest) -> Job:
+        expander, initial = self.expanders.bind(design, compile and not _was_interpreted(snapshot), harvest)
+        ledger, rows = _restored(snapshot, expander, initial)
+        probe = partial(probe_for_endless_paths, self)
+        return LocalExpansion(design, expander, ledger or Ledger(), rows, self.merging, probe)
+
+    def lead(self, design: Design, snapshot: Any, team: Team) -> Job:
+        return SharedExpansion(design, snapshot, team, self.merging)
+
+    def member(self, design: Design) -> Member:
+        return Member(self.expanders.bind(design, True, Harvest())[0], self.merging)
+
+
+class Merge(Tree):
+    kinds = ("step", "event")
+    merging = True
+
+    def __init__(self, model: Model, compile: bool = True) -> None:
+        super().__init__(model, compile)
+        self.fleets = Fleets(model, [expand_events], compile)
+
+    @classmethod
+    def misfit(cls, model: Model, design: Design) -> str | None:
+        if model.kind != "event":
+            return super().misfit(model, design)
+        if design.horizon is None or design.max_events is not None:
+            return "for an event model it needs a horizon, and no max_events"
+        return needs_time_warp(lifetimes_of(model, design))
+
+    def start(self, design: Design, snapshot: Any, compile: bool, harvest: Harvest) -> Job:
+        if self.model.kind == "step":
+            return super().start(design, snapshot, compile, harvest)
+        fleet = self.fleets.one(design)
+        if reason := needs_time_warp(fleet.openings[0].lifetimes):
+            raise ModelError(f"engine=merge does not fit: {reason}.")
+        fleet = fleet if compile and not _was_interpreted(snapshot) else fleet.interpreted()
+        note_compilation(self.model, self.fleets.binder, fleet.program, harvest)
+        expander = Expander(fleet.program, design, self.expanders.tape, expand_events)
+        return Uniformisation(fleet, expander, *_restored(snapshot, expander, fleet.openings[0].initial))

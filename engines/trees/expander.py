@@ -1,0 +1,163 @@
+"""What the kernels need to expand one design's states, and the checks on a model's honesty."""
+
+import random
+import sys
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from engines.compiler.interpreted import InterpretedProgram
+from engines.compiler.primitives import Words, as_real, as_word
+from engines.compiler.program import Program
+from engines.errors import LimitError, ModelError, brief
+from engines.interface import Design, Diverged
+from engines.modelling.outputs import read_numbers
+from engines.sampling.streams import STREAM_WORDS
+from engines.trees.ledger import UNLIMITED, Reading
+from engines.trees.script import HEADER, NO_ROOM, expand_state
+from engines.trees.tally import Tally
+
+MOST_OUTCOMES = 1 << 23
+FOREIGN_RANDOMNESS = (
+    "step() uses randomness that does not come from chance, so its outcomes cannot be enumerated. "
+    "Draw everything from chance, and keep no state outside the state."
+)
+
+
+class Expander:
+    def __init__(self, program: Program, design: Design, tape: np.ndarray, kernel: Any = expand_state) -> None:
+        self.program, self.tape, self.kernel = program, tape, kernel
+        self.max_states: int = design.options.get("max_states", UNLIMITED)
+        self.width, self.stride = program.width, program.width + 1
+        self.address = program.address(kernel if program.compiled else _Repeating(kernel))
+        self.buffer = np.empty((256, self.stride), np.int64)
+        # Below the smallest normal number, rounding can keep a probability from ever shrinking.
+        self.floor = max(design.options.get("prune", 0.0), sys.float_info.min)
+        self.budget = 20_000_000 if program.compiled else 30_000
+
+    def arguments(self) -> tuple[Any, ...]:
+        return self.address, self.program.params, self.tape, self.buffer.ravel(), len(self.buffer), self.width
+
+    def root(self, state: Any) -> np.ndarray:
+        mass = -1.0 if self.kernel is expand_state and self.program.model.done(state) else 1.0
+        return np.array([*self.program.words(state), as_word(mass)], np.int64, ndmin=2)
+
+    def enlarge(self) -> None:
+        self.buffer = np.empty((_more_room(len(self.buffer)), self.stride), np.int64)
+
+    def fault(self, row: np.ndarray) -> BaseException:
+        """The error to raise when expanding this row has failed."""
+        if isinstance(self.program, InterpretedProgram):
+            return self.program.error or ModelError("The model failed without an error.")
+        self.outcomes(self.program.decode(row[None])[0])
+        return Diverged()
+
+    def outcomes(self, state: Any) -> dict[tuple[Any, bool], float]:
+        """Where a state leads, by the interpreter: probabilities by key and by being done."""
+        twin = self.program.interpreted()
+        parent, tape = np.array(twin.words(state)), self.tape
+        header = tape[:HEADER].copy()
+        rows = np.empty((256, 2), np.int64)
+        while (count := twin.run(self.kernel, parent, rows, len(rows), tape)) == NO_ROOM:
+            rows = np.empty((_more_room(len(rows)), 2), np.int64)
+        tape[:HEADER] = header
+        found: dict[tuple[Any, bool], float] = defaultdict(float)
+        for child, word in zip(twin.decode(rows[:count]), rows[:count, 1].tolist(), strict=True):
+            found[twin.model.key(child) if self.program.keyed else child, word < 0] += abs(as_real(word))
+        return found
+
+    def check_alike(self, pair: np.ndarray) -> None:
+        """Refuses a key that merged two states which behave differently."""
+        model = self.program.model
+        first, second = self.program.decode(pair)
+        if bool(model.done(first)) != bool(model.done(second)):
+            difference = "only one of them is done"
+        elif not _close(a := _outputs(model, first), b := _outputs(model, second)):
+            difference = f"their outputs differ: {brief(a)} and {brief(b)}"
+        elif model.done(first) or _close(self.outcomes(first), self.outcomes(second)):
+            return
+        else:
+            difference = "they lead to different states"
+        raise ModelError(
+            f"key() merges {brief(first, 200)} with {brief(second, 200)}, but {difference}. "
+            "The key must hold all that affects the outputs and the later steps."
+        )
+
+    def read(self, rows: np.ndarray, with_live: bool) -> Reading:
+        nodes, tally = int(np.count_nonzero(rows[:, -1].view(float))), Tally()
+        if with_live:
+            tally.add_states(self.program.outputs, rows)
+            return Reading(tally, 0.0, nodes)
+        masses = rows[:, -1].view(float)
+        tally.add_states(self.program.outputs, rows[masses < 0])
+        return Reading(tally, float(masses.sum(where=masses > 0)), nodes)
+
+    def check_size(self, count: int, level: int | str) -> None:
+        import psutil
+
+        needed = count * (8 * self.stride + (16 if self.program.compiled else 400))
+        if count > self.max_states:
+            raise too_many_states(f"engine.max_states={self.max_states:,} states", level)
+        if needed > 1 << 26 and needed > psutil.virtual_memory().available:
+            raise too_many_states("the free memory", level)
+
+
+def too_many_states(limit: str, level: int | str) -> LimitError:
+    return LimitError(
+        f"The tree outgrew {limit} at {level if isinstance(level, str) else f'step {level + 1:,}'}. "
+        "Try engine=merge with a key() that merges more, "
+        "a shorter horizon, engine.prune=1e-12, engine=split or engine=replicate, or raise engine.max_states."
+    )
+
+
+def _more_room(room: int) -> int:
+    if room >= MOST_OUTCOMES:
+        raise LimitError(
+            f"One step has over {MOST_OUTCOMES:,} outcomes. Spread its draws over several steps, "
+            "use chance.binomial() for repeated trials, or use engine=replicate."
+        )
+    return 4 * room
+
+
+def _outputs(model: Any, state: Any) -> dict[Any, float]:
+    try:
+        return read_numbers(model.outputs(state))
+    except Exception:
+        return {}  # outputs() need only work for final states.
+
+
+def _close(a: dict[Any, float], b: dict[Any, float]) -> bool:
+    return a.keys() == b.keys() and np.allclose([b[key] for key in a], list(a.values()), 1e-9, 0, equal_nan=True)
+
+
+class _Repeating:
+    """An expanding kernel, repeated now and then to see that it gives the same outcomes.
+
+    Only interpreted models need this: other sources of randomness do not compile.
+    """
+
+    def __init__(self, kernel: Any) -> None:
+        self.kernel, self.calls = kernel, 0
+
+    def __call__(self, model: Any, parent: Words, rows: Words, room: int, tape: Words) -> int:
+        self.calls += 1
+        if self.calls > 8 and self.calls % 64:
+            return self.kernel(model, parent, rows, room, tape)
+        generators, stream = global_generators(), tape[:STREAM_WORDS]
+        seen = set()
+        for _ in range(8 if self.calls <= 8 else 2):
+            for place, word in enumerate(stream):
+                tape[place] = word
+            count = self.kernel(model, parent, rows, room, tape)
+            stride = model.key_width() + 2
+            seen.add(tuple(rows[: max(count, 0) * stride]))
+        if len(seen) > 1 or generators != global_generators():
+            raise ModelError(FOREIGN_RANDOMNESS)
+        return count
+
+
+def global_generators() -> tuple[Any, ...]:
+    """Something that changes whenever `random` or `numpy.random` is drawn from."""
+    numpy: Any = np.random.get_state(legacy=False)["state"]
+    return random.getstate(), [np.asarray(part).tobytes() for part in numpy.values()]

@@ -1,0 +1,273 @@
+"""A frontier that keeps two levels only, and expands every state each time it is live."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engines.compiler.cache import compiled
+from engines.compiler.primitives import (
+    Indices,
+    Reals,
+    Words,
+    as_real,
+    as_word,
+    call_expander,
+    local_words,
+    offset,
+    prefetch,
+)
+from engines.sampling.streams import STREAM_WORDS
+from engines.trees.expander import Expander
+from engines.trees.ledger import UNLIMITED, Ledger, LocalFrontier
+from engines.trees.script import LOST, NO_ROOM
+from engines.trees.table import FULLEST, bits_for, copy, enlarged, find, hash_of, home, rebuild, same
+
+LEVEL, CURSOR, COUNT, NEXT_COUNT, BITS, SWAPS, FINALS, PAIRS, MERGES, TRANSITIONS, NODES = range(11)
+LIVE, LAST_LIVE, DROPPED = range(3)
+GOING, PAUSED, ENDED, NEEDS_ROWS, NEEDS_BUFFER, FAULTED = range(6)
+BATCH = 64
+MOST_PAIRS = 32
+
+
+class Target(NamedTuple):
+    """The level being built."""
+
+    rows: Words
+    index: Indices
+    pairs: Words
+    status: Words
+    width: int
+    key_width: int  # 0 for no merging
+
+
+def insert(target: Target, source: Words, count: int) -> None:
+    status, width, words = target.status, target.width, target.key_width
+    stride, size = width + 1, status[NEXT_COUNT]
+    if words == 0:
+        copy(offset(target.rows, size * stride), source, count * stride)
+        status[NEXT_COUNT] += count
+        return
+    hashes = local_words(BATCH)
+    for first in range(0, count, BATCH):
+        batch = min(BATCH, count - first)
+        if size == 0 or size + batch > (1 << status[BITS]) * FULLEST:
+            status[BITS] = bits_for(max(size + batch, status[COUNT] + status[COUNT] // 16))
+            rebuild(target.index, status[BITS], target.rows, stride, words, 0, size)
+        bits = status[BITS]
+        for place in range(batch):
+            hashes[place] = hash_of(offset(source, (first + place) * stride), words)
+            prefetch(target.index, home(hashes[place], bits))
+        for place in range(batch):
+            row = offset(source, (first + place) * stride)
+            number = find(target.index, bits, target.rows, stride, row, words, hashes[place], size)
+            kept = offset(target.rows, number * stride)
+            if number == size:
+                copy(kept, row, stride)
+                size += 1
+            else:
+                if words < width and not same(kept, row, width):
+                    _keep_pair(target, kept, row)
+                kept[width] = as_word(as_real(kept[width]) + as_real(row[width]))
+    status[NEXT_COUNT] = size
+
+
+def _keep_pair(target: Target, kept: Words, row: Words) -> None:
+    """Sets aside a thinning sample of the unequal states that a key merged, and any that disagree on done."""
+    status, stride = target.status, target.width + 1
+    status[MERGES] += 1
+    clash = (kept[target.width] ^ row[target.width]) < 0
+    if clash or (status[PAIRS] < MOST_PAIRS and hash_of(offset(status, MERGES), 1) % status[MERGES] < 32):
+        place = min(status[PAIRS], MOST_PAIRS - 1)
+        copy(offset(target.pairs, 2 * place * stride), kept, stride)
+        copy(offset(target.pairs, (2 * place + 1) * stride), row, stride)
+        status[PAIRS] = place + 1
+
+
+def insert_rows(
+    source: Words,
+    count: int,
+    rows: Words,
+    index: Indices,
+    pairs: Words,
+    status: Words,
+    width: int,
+    key_width: int,
+) -> None:
+    insert(Target(rows, index, pairs, status, width, key_width), source, count)
+
+
+def advance_levels(
+    address: int,
+    params: Words,
+    tape: Words,
+    buffer: Words,
+    buffer_room: int,
+    width: int,
+    key_width: int,
+    status: Words,
+    totals: Reals,
+    current: Words,
+    current_room: int,
+    following: Words,
+    room: int,
+    index: Indices,
+    finals: Words,
+    finals_room: int,
+    pairs: Words,
+    floor: float,
+    tolerance: float,
+    last_level: int,
+    most: int,
+    budget: int,
+) -> int:
+    """Returns why it stopped. A `last_level` of -1 stops before the level being built takes over."""
+    stride, stream = width + 1, local_words(STREAM_WORDS)
+    while True:
+        while status[CURSOR] < status[COUNT]:
+            filled, reason, live = 0, GOING, 0.0
+            while status[CURSOR] < status[COUNT] and filled < BATCH and reason == GOING:
+                row = offset(current, status[CURSOR] * stride)
+                mass = as_real(row[width])
+                if mass < 0.0:
+                    copy(offset(finals, status[FINALS] * stride), row, stride)
+                    status[FINALS] += 1
+                    reason = PAUSED if status[FINALS] == finals_room else GOING
+                elif mass >= floor:
+                    copy(stream, tape, STREAM_WORDS)
+                    free = offset(buffer, filled * stride)
+                    made = call_expander(address, params, row, free, buffer_room - filled, tape)
+                    if made < 0 or status[NEXT_COUNT] + filled + made > room:
+                        copy(tape, stream, STREAM_WORDS)  # The retry must see the same continuous draws.
+                        reason = NEEDS_ROWS if made >= 0 else NEEDS_BUFFER if made == NO_ROOM else FAULTED
+                        break
+                    for place in range(width, made * stride, stride):
+                        share = mass * as_real(free[place])
+                        free[place] = as_word(share)
+                        live += max(share, 0.0)
+                    filled += made
+                    totals[DROPPED] += mass * as_real(tape[LOST])
+                else:
+                    totals[DROPPED] += mass
+                    status[NODES] -= 1
+                status[NODES] += 1
+                status[CURSOR] += 1
+            insert(Target(following, index, pairs, status, width, key_width), buffer, filled)
+            totals[LIVE] += live
+            status[TRANSITIONS] += filled
+            if reason != GOING:
+                return reason
+            if status[CURSOR] < status[COUNT] and (status[TRANSITIONS] > budget or status[PAIRS] == MOST_PAIRS):
+                return PAUSED
+        if last_level < 0:
+            return GOING
+        current, following, current_room, room = following, current, room, current_room
+        status[COUNT], status[NEXT_COUNT], status[CURSOR] = status[NEXT_COUNT], 0, 0
+        status[SWAPS] += 1
+        status[LEVEL] += 1
+        live = totals[LAST_LIVE] = totals[LIVE]
+        totals[LIVE] = 0.0
+        if live == 0.0 or live < tolerance:
+            return ENDED
+        if status[LEVEL] >= last_level or status[COUNT] > most or status[TRANSITIONS] > budget:
+            return GOING
+        if status[COUNT] > room // 2:
+            return GOING  # An empty level can be enlarged without copying it.
+
+
+class Levels(LocalFrontier):
+    def __init__(self, expander: Expander, ledger: Ledger, rows: np.ndarray, merging: bool) -> None:
+        self.expander, self.ledger = expander, ledger
+        self.key_width = expander.program.key_width if merging else 0
+        self.status, self.totals = np.zeros(11, np.int64), np.zeros(3)
+        self.current = self.following = np.empty((0, expander.stride), np.int64)
+        self.index = np.empty(0, np.uint32)
+        self.finals = np.empty((4096, expander.stride), np.int64)
+        self.pairs = np.empty((MOST_PAIRS, 2, expander.stride), np.int64)
+        self.replace([rows])
+
+    def replace(self, parts: list[np.ndarray]) -> None:
+        """Takes over new rows, emptying the list as it goes so that they are never held twice."""
+        self.count = self.status[COUNT] = end = sum(map(len, parts))
+        self.current = np.empty((max(4 * end, 1024), self.expander.stride), np.int64)
+        while parts:
+            self.current[end - len(parts[-1]) : end] = parts[-1]
+            end -= len(parts.pop())
+        self._make_room(0)
+
+    @property
+    def live(self) -> float:
+        return float(self.totals[LAST_LIVE])
+
+    def rows(self) -> np.ndarray:
+        return self.current[: self.count]
+
+    def advance(self, last_level: int, tolerance: float, most: int) -> None:
+        self._run(last_level, tolerance, min(most, self.expander.max_states))
+        self.count = int(self.status[COUNT])
+        self.expander.check_size(self.count, self.ledger.level - 1)
+        self.expander.program.retain(self.rows())
+
+    def build_next(self) -> np.ndarray:
+        """Expands this level, but leaves the next open to `absorb` until `advance` is called."""
+        self._run(-1, 0.0, UNLIMITED)
+        return self.following[: self.status[NEXT_COUNT]]
+
+    def absorb(self, rows: np.ndarray, live: float = 0.0) -> None:
+        """Adds rows to the next level. `live` is their live probability, unless another frontier counts that."""
+        self._make_room(int(self.status[NEXT_COUNT]) + len(rows))
+        target = self.following.ravel(), self.index, self.pairs.ravel(), self.status
+        self.totals[LIVE] += live
+        for start in range(0, len(rows), 1 << 16):
+            chunk = rows[start : start + (1 << 16)].copy()  # What arrives from another process is read-only.
+            compiled(insert_rows)(chunk.ravel(), len(chunk), *target, self.expander.width, self.key_width)
+
+    def _make_room(self, needed: int) -> None:
+        used = int(self.status[NEXT_COUNT])
+        if len(self.following) < max(needed, 2 * self.count, 1024):
+            self.following = enlarged(self.following, max(needed, 4 * self.count, 1024), used)
+        slots = 1 << bits_for(2 * max(len(self.following), len(self.current)) + BATCH)
+        if self.key_width and len(self.index) < slots:
+            self.index = enlarged(self.index, slots, 1 << int(self.status[BITS]) if used else 0)
+
+    def _run(self, last_level: int, tolerance: float, most: int) -> None:
+        expander, ledger, status = self.expander, self.ledger, self.status
+        self._make_room(0)
+        reason = PAUSED
+        while reason not in (GOING, ENDED):
+            status[LEVEL] = ledger.level
+            reason = compiled(advance_levels)(
+                *expander.arguments(),
+                *(self.key_width, status, self.totals, self.current.ravel(), len(self.current)),
+                *(self.following.ravel(), len(self.following), self.index),
+                *(self.finals.ravel(), len(self.finals), self.pairs.ravel()),
+                *(expander.floor, tolerance, last_level, most, expander.budget),
+            )
+            if status[SWAPS] % 2:
+                self.current, self.following = self.following, self.current
+            self._account()
+            if reason == FAULTED:
+                raise expander.fault(self.current[status[CURSOR]])
+            if reason == NEEDS_BUFFER:
+                expander.enlarge()
+            elif reason == NEEDS_ROWS:
+                expander.check_size(int(status[NEXT_COUNT]), ledger.level)
+                self._make_room(2 * len(self.following) + len(expander.buffer))
+            elif reason == PAUSED:
+                expander.check_size(int(status[NEXT_COUNT]), ledger.level)
+            if last_level >= 0:
+                last_level = min(last_level, ledger.level + 1) if reason == PAUSED else last_level
+        self.ended = reason == ENDED
+
+    def _account(self) -> None:
+        ledger, status = self.ledger, self.status
+        for pair in self.pairs[: status[PAIRS]]:
+            self.expander.check_alike(pair)
+        self.settle(self.finals[: status[FINALS]])
+        ledger.level = int(status[LEVEL])
+        ledger.transitions += int(status[TRANSITIONS])
+        ledger.nodes += int(status[NODES])
+        ledger.lost += float(self.totals[DROPPED])
+        status[[SWAPS, FINALS, PAIRS, TRANSITIONS, NODES]] = self.totals[DROPPED] = 0
+
+    def settle(self, finals: np.ndarray) -> None:
+        self.ledger.settled.add_states(self.expander.program.outputs, finals)

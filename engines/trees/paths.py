@@ -1,0 +1,156 @@
+"""Walks whole paths from the root, one at a time, in the memory of one path."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from engines.compiler.primitives import Words, as_word, local_reals, local_words
+from engines.compiler.program import Program
+from engines.errors import LimitError
+from engines.interface import Design, Diverged
+from engines.sampling.steps import never_finishes, stops_of
+from engines.trees.ledger import Reading
+from engines.trees.script import CURSOR_WORDS, CUT, DRAW_WORDS, HEADER, LONG_STEP, SCRIPTED, Script, begin_step, turn
+from engines.trees.tally import Tally
+
+SCRIPT_LENGTH, FIXED, PATHS, STEPS = range(4)
+MORE, EXHAUSTED, ENDLESS = range(3)
+LEAVES = 1 << 13
+
+
+class Subtree(NamedTuple):
+    """The paths from `options` onwards that share its first `fixed` draws."""
+
+    options: tuple[int, ...] = ()
+    fixed: int = 0
+
+
+def cut_below(design: Design) -> float:
+    """Without a horizon, a long path is dropped once it is this improbable."""
+    return design.options["tolerance"] / 1000 if design.last_step is None else 0.0
+
+
+def walk_paths(
+    model: Any,
+    root: Words,
+    tape: Words,
+    status: Words,
+    stops: Words,
+    stop_count: int,
+    must_finish: bool,
+    negligible: float,
+    leaves: Words,
+    room: int,
+    budget: int,
+) -> int:
+    """Writes each path's state at each stop, with the path's probability, negated once it has been cut."""
+    script = Script(tape, local_words(CURSOR_WORDS), local_reals(1))
+    initial, stride = model.load(root, 0), model.state_width() + 1
+    script.cursor[SCRIPTED] = status[SCRIPT_LENGTH]
+    for path in range(room):
+        state, probability, steps, whole = initial, 1.0, 0, True
+        for stop in range(stop_count):
+            limit = stops[stop]
+            while whole and steps < limit and not model.done(state):
+                if steps >= LONG_STEP and probability < negligible:
+                    whole = False
+                    break
+                begin_step(script)
+                state = model.step(state, script)
+                probability *= script.weight[0]
+                whole = script.cursor[CUT] == 0
+                steps += whole
+            model.store(leaves, (stop * room + path) * stride, state)
+            leaves[(stop * room + path + 1) * stride - 1] = 0 if whole else -1
+        if must_finish and whole and not model.done(state):
+            return ENDLESS
+        for stop in range(stop_count):
+            place = (stop * room + path + 1) * stride - 1
+            leaves[place] = as_word(probability if leaves[place] == 0 else -probability)
+        status[PATHS], status[STEPS] = path + 1, status[STEPS] + steps
+        if not turn(script, status[FIXED]):
+            return EXHAUSTED
+        status[SCRIPT_LENGTH] = script.cursor[SCRIPTED]
+        if status[STEPS] > budget:
+            break
+    return MORE
+
+
+@dataclass
+class Walked:
+    """What has been counted, and the subtrees that remain."""
+
+    readings: list[Reading]
+    subtrees: list[Subtree] = field(default_factory=list)
+    transitions: int = 0
+    seconds: float = 0.0
+    expected: float = 0.0  # the estimated transitions of the whole walk, once known
+
+    @classmethod
+    def nothing(cls, design: Design) -> "Walked":
+        return cls([Reading(Tally(), 0.0) for _ in range(len(design.observe) + 1)])
+
+    def absorb(self, other: "Walked") -> None:
+        for stop, (mine, theirs) in enumerate(zip(self.readings, other.readings, strict=True)):
+            mine.tally.add_tally(theirs.tally)
+            self.readings[stop] = Reading(mine.tally, mine.unresolved + theirs.unresolved)
+        self.subtrees += other.subtrees
+        self.transitions += other.transitions
+
+
+class Walker:
+    def __init__(self, program: Program, design: Design, tape: np.ndarray) -> None:
+        self.program, self.design, self.tape = program, design, tape
+        self.initial, self.stops = program.model.initial(), stops_of(design)
+        self.status = np.zeros(4, np.int64)
+        self.room = max(1, LEAVES // len(self.stops))
+
+    def walk(self, walked: Walked) -> None:
+        """Walks on for a moment in the last subtree."""
+        options, fixed = walked.subtrees.pop()
+        self._draws(len(options))[:] = np.outer(options, [1, 0, 0])
+        self.status[:] = len(options), fixed, 0, 0
+        try:
+            state, leaves = self._run(self.program, self.room)
+        except Exception as error:
+            if not self.program.compiled or isinstance(error, LimitError):
+                raise
+            state = None
+        if state is None:
+            self._run(self.program.interpreted(), 1)  # Raises the model's own error.
+            raise Diverged
+        if state == ENDLESS:
+            raise never_finishes(int(self.stops[-1]))
+        walked.transitions += int(self.status[STEPS])
+        for stop, rows in enumerate(leaves[:, : self.status[PATHS]]):
+            (tally, unresolved, _), masses = walked.readings[stop], rows[:, -1].view(float)
+            if masses.min() <= 0:
+                unresolved, rows = unresolved - float(masses[masses < 0].sum()), rows[masses > 0]
+            tally.add_states(self.program.outputs, rows)
+            walked.readings[stop] = Reading(tally, unresolved)
+        self.program.retain(leaves[0, :0])
+        if state == MORE:
+            walked.subtrees += self._remainder(fixed)
+
+    def _run(self, program: Program, room: int) -> tuple[int | None, np.ndarray]:
+        leaves = np.empty((len(self.stops), room, program.width + 1), np.int64)
+        state = program.run(
+            walk_paths,
+            *(np.array(program.words(self.initial)), self.tape, self.status, self.stops, len(self.stops)),
+            *(self.design.last_step is None, cut_below(self.design), leaves, room),
+            5_000_000 if program.compiled else 20_000,
+        )
+        return state, leaves
+
+    def _draws(self, count: int) -> np.ndarray:
+        return self.tape[HEADER : HEADER + DRAW_WORDS * count].reshape(count, DRAW_WORDS)
+
+    def _remainder(self, fixed: int) -> list[Subtree]:
+        """What is left of the subtree, with its largest branch split off so that another process can take it."""
+        length = int(self.status[SCRIPT_LENGTH])
+        options, after, _ = self._draws(length).T.tolist()
+        for draw in range(fixed, length - 1):
+            if after[draw] >= 0:
+                return [Subtree((*options[:draw], after[draw]), draw), Subtree(tuple(options), draw + 1)]
+        return [Subtree(tuple(options), fixed)]

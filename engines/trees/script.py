@@ -1,0 +1,182 @@
+"""`Chance` by enumeration: `step` is called once per outcome, and a script turns like an odometer.
+
+The tape has a header and then three words per draw: the option taken, the next one to take or -1, and
+for a choice the sum of its weights, which would be slow to add up again for every outcome.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from engines.compiler.primitives import (
+    Reals,
+    Words,
+    as_real,
+    as_word,
+    local_reals,
+    local_words,
+    shift_right,
+    wrapping_multiply,
+)
+from engines.errors import LimitError, ModelError
+from engines.modelling.chance import check_poisson, check_probability, span, total_weight, trials
+from engines.sampling.counts import binomial_mass, poisson_mass
+from engines.sampling.sampler import Sampler
+from engines.sampling.streams import GOLDEN, STREAM_WORDS
+
+SAMPLING, SAMPLED, LOST, HEADER = range(STREAM_WORDS, STREAM_WORDS + 4)
+DRAWN, SCRIPTED, STEP_START, CUT, CURSOR_WORDS = range(5)
+MOST_DRAWS, DRAW_WORDS = 1 << 20, 3
+NO_ROOM = -1
+
+# An endless branch (a Poisson tail, or a loop of draws in one step) is cut below this probability.
+NEGLIGIBLE = 1e-20
+LONG_STEP = 64
+
+
+class Script(NamedTuple):
+    tape: Words
+    cursor: Words
+    weight: Reals  # the probability of this step's draws so far
+
+    def bernoulli(self, p: float) -> bool:
+        check_probability(p)
+        if p == 0.0 or p == 1.0:
+            return p == 1.0
+        option = _option(self, 2)
+        _take(self, option, 1 if option == 0 else -1, p if option else 1.0 - p)
+        return option == 1
+
+    def choice(self, weights: Sequence[float]) -> int:
+        place = HEADER + DRAW_WORDS * self.cursor[DRAWN] + 2
+        if self.cursor[DRAWN] >= self.cursor[SCRIPTED] or self.tape[place] == 0:
+            self.tape[place] = as_word(total_weight(weights))
+        total, option = as_real(self.tape[place]), _option(self, len(weights))
+        while not weights[option] > 0.0:
+            option = (option + 1) % len(weights)
+        after = option + 1
+        while after < len(weights) and not weights[after] > 0.0:
+            after += 1
+        _take(self, option, after if after < len(weights) else -1, weights[option] / total)
+        return option
+
+    def integers(self, low: int, high: int) -> int:
+        count = span(low, high)
+        option = _option(self, count)
+        _take(self, option, option + 1 if option + 1 < count else -1, 1.0 / count)
+        return int(low) + option
+
+    def binomial(self, n: int, p: float) -> int:
+        count = trials(n, p)
+        if count == 0 or p == 0.0 or p == 1.0:
+            return count * int(p)
+        option = _option(self, count + 1)
+        while (mass := binomial_mass(option, count, float(p))) == 0.0 and option < count * p:
+            option += 1
+        more = option < count and (option + 1 <= count * p or binomial_mass(option + 1, count, float(p)) > 0.0)
+        _take(self, option, option + 1 if more else -1, mass)
+        return option
+
+    def poisson(self, mean: float) -> int:
+        check_poisson(mean)
+        if mean == 0.0:
+            return 0
+        option = _option(self, int(mean) + 2)
+        while (mass := poisson_mass(option, float(mean))) == 0.0 and option < mean:
+            option += 1
+        tail = mass / (1.0 - mean / (option + 1)) if option > mean else 1.0
+        _take(self, option, option + 1 if tail >= NEGLIGIBLE else -1, mass if tail >= NEGLIGIBLE else tail)
+        if tail < NEGLIGIBLE:
+            self.cursor[CUT] += 1
+        return option
+
+    def uniform(self, low: float, high: float) -> float:
+        return _sampled(self, Sampler(self.tape).uniform(low, high), "uniform")
+
+    def normal(self, mean: float, sd: float) -> float:
+        return _sampled(self, Sampler(self.tape).normal(mean, sd), "normal")
+
+    def exponential(self, rate: float) -> float:
+        return _sampled(self, Sampler(self.tape).exponential(rate), "exponential")
+
+
+def new_tape() -> np.ndarray:
+    return np.zeros(HEADER + DRAW_WORDS * (MOST_DRAWS + 1), np.int64)
+
+
+def _option(script: Script, count: int) -> int:
+    """The scripted option, or 0 at a new draw."""
+    cursor = script.cursor
+    if cursor[DRAWN] < cursor[SCRIPTED]:
+        return script.tape[HEADER + DRAW_WORDS * cursor[DRAWN]]
+    if cursor[DRAWN] + cursor[CUT] >= MOST_DRAWS:
+        raise LimitError(f"A path made over {MOST_DRAWS:,} draws without ending. Check the loops in step().")
+    if cursor[CUT] or (cursor[DRAWN] - cursor[STEP_START] >= LONG_STEP and script.weight[0] < NEGLIGIBLE):
+        # The step must still run to its end, so it gets varied options; its result is discarded.
+        cursor[CUT] += 1
+        return shift_right(wrapping_multiply(cursor[CUT] * cursor[CUT], GOLDEN), 33) % count
+    return 0
+
+
+def _take(script: Script, option: int, after: int, probability: float) -> None:
+    if not script.cursor[CUT]:
+        place = HEADER + DRAW_WORDS * script.cursor[DRAWN]
+        script.tape[place], script.tape[place + 1] = option, after
+        script.cursor[DRAWN] += 1
+        script.weight[0] *= probability
+
+
+def _sampled(script: Script, value: float, method: str) -> float:
+    """Keeps a sampled value on the tape, so that the outcomes that follow it all see the same one."""
+    if not script.tape[SAMPLING]:
+        raise ModelError(
+            f"chance.{method}() is continuous, so its outcomes cannot be enumerated. Use engine=replicate "
+            "or engine=split, or draw with chance.choice(granules(...))."
+        )
+    script.tape[SAMPLED] = 1
+    scripted = _option(script, 1)
+    word = scripted if script.cursor[DRAWN] < script.cursor[SCRIPTED] else as_word(value)
+    _take(script, word, -1, 1.0)
+    return as_real(word)
+
+
+def begin_step(script: Script) -> None:
+    script.cursor[STEP_START] = script.cursor[DRAWN]
+    script.weight[0] = 1.0
+
+
+def turn(script: Script, fixed: int) -> bool:
+    """Moves on to the next outcome without changing the first `fixed` draws; false after the last."""
+    draw = script.cursor[DRAWN] - 1
+    while draw >= fixed and script.tape[HEADER + DRAW_WORDS * draw + 1] < 0:
+        draw -= 1
+    script.cursor[DRAWN], script.cursor[SCRIPTED], script.cursor[CUT] = 0, draw + 1, 0
+    if draw < fixed:
+        return False
+    script.tape[HEADER + DRAW_WORDS * draw] = script.tape[HEADER + DRAW_WORDS * draw + 1]
+    return True
+
+
+def expand_state(model: Any, parent: Words, rows: Words, room: int, tape: Words) -> int:
+    """Writes a row per outcome, and counts them. A row ends with its probability, negated if it is done."""
+    state = model.load(parent, model.key_width())
+    width = model.key_width() + model.state_width()
+    script = Script(tape, local_words(CURSOR_WORDS), local_reals(1))
+    count, lost, more = 0, 0.0, True
+    while more:
+        begin_step(script)
+        child = model.step(state, script)
+        if script.cursor[CUT]:
+            lost += script.weight[0]
+        elif count == room:
+            return NO_ROOM
+        else:
+            place = count * (width + 1)
+            model.store(rows, place + model.key_width(), child)
+            model.store_key(rows, place, child)
+            rows[place + width] = as_word(-script.weight[0] if model.done(child) else script.weight[0])
+            count += 1
+        more = turn(script, 0)
+    tape[LOST] = as_word(lost)
+    return count

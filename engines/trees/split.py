@@ -1,0 +1,140 @@
+"""`merge` within a bounded population, by Fearnhead and Clifford's optimal resampling."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from engines.compiler.primitives import Reals, Words
+from engines.compiler.program import Numbers
+from engines.errors import ModelError, brief
+from engines.harvest import Harvest
+from engines.interface import DIVERGED_NOTE, Design, Diverged, Engine, Next
+from engines.modelling.model import Model
+from engines.modelling.step import overrides
+from engines.sampling.blocks import report
+from engines.sampling.streams import STREAM_WORDS, key_words, next_unit, start_stream, stream_key
+from engines.trees.breadth import Expanders, probe_for_endless_paths
+from engines.trees.expander import Expander
+from engines.trees.expansion import Expansion
+from engines.trees.ledger import Ledger, Reading, report_readings
+from engines.trees.levels import Levels
+from engines.trees.script import SAMPLED, SAMPLING
+
+
+def resample(weights: np.ndarray, population: int, unit: float) -> tuple[np.ndarray, float]:
+    """The survivors, and the weight that the light ones among them get.
+
+    A state survives with probability min(1, weight / threshold), so each keeps its expected weight.
+    """
+    descending = np.sort(weights)[::-1]
+    thresholds = np.cumsum(descending[::-1])[::-1][:population] / np.arange(population, 0, -1)
+    heavy = int(np.argmax(descending[:population] <= thresholds))
+    is_light = weights <= descending[heavy]
+    marks = np.floor(np.cumsum(weights * is_light) / thresholds[heavy] + unit)
+    return np.flatnonzero(~is_light | (np.diff(marks, prepend=0.0) > 0)), thresholds[heavy]
+
+
+def write_importance(model: Any, rows: Words, count: int, stride: int, out: Reals) -> None:
+    for row in range(count):
+        out[row] = model.importance(model.load(rows, row * stride + model.key_width()))
+
+
+class Pass(Expansion):
+    frontier: Levels
+
+    def __init__(self, design: Design, expander: Expander, initial: Any, replication: int, probe: Any) -> None:
+        stream = [0] * STREAM_WORDS
+        start_stream(stream, *key_words(stream_key(design.seed, design.stream)), replication, 0)
+        self.expander, self.tape = expander, expander.tape
+        self.tape[:STREAM_WORDS], self.tape[SAMPLING], self.tape[SAMPLED] = stream, 1, 0
+        ledger = Ledger()
+        super().__init__(design, ledger, Levels(expander, ledger, expander.root(initial), merging=True), probe)
+        self.most = design.options["population"]
+
+    @property
+    def sampled(self) -> bool:
+        return bool(self.tape[SAMPLED])
+
+    def review(self) -> Next:
+        rows = self.frontier.rows()
+        masses = rows[:, -1].view(float)
+        live = np.flatnonzero(masses > 0)
+        if len(live) > self.most:
+            importance = self._importance(rows[live])
+            order = np.argsort(importance, kind="stable")  # Neighbours in this order share the survivors fairly.
+            live, importance = live[order], importance[order] / importance[order[-1]]
+            kept, threshold = resample(masses[live] * importance, self.most, next_unit(self.tape.data))
+            masses[live[kept]] = np.maximum(masses[live[kept]], threshold / importance[kept])
+            self.frontier.replace([rows[masses < 0], rows[live[kept]]])
+            self.tape[SAMPLED] = 1
+        return Next.CONTINUE
+
+    def _importance(self, rows: np.ndarray) -> np.ndarray:
+        program, values = self.expander.program, np.ones(len(rows))
+        if not overrides(program.model, "importance"):
+            return values
+        try:
+            program.run(write_importance, rows, *rows.shape, values)
+        except Exception:
+            values = np.array([program.model.importance(state) for state in program.decode(rows)], float)
+        for bad in np.flatnonzero(~((values > 0) & (values < math.inf)))[:1]:
+            state = brief(program.decode(rows[bad : bad + 1])[0])
+            raise ModelError(f"importance() must be a finite number above 0, but it is {values[bad]} for {state}.")
+        return values
+
+    def _look_ahead(self) -> None:
+        if not self.sampled:
+            super()._look_ahead()
+
+
+def _means(reading: Reading) -> Numbers:
+    means = {}
+    for name, values, masses in reading.tally:
+        finite = np.isfinite(values)
+        share = masses[finite].sum() / masses.sum() if not finite.all() else 1.0
+        means[name] = math.fsum(values[finite] * masses[finite]) / share if share else math.nan
+    return list(means), np.array([list(means.values())])
+
+
+class Split(Engine):
+    kinds = ("step",)
+    conventional = "baseline"
+
+    def __init__(self, model: Model, compile: bool = True) -> None:
+        super().__init__(model, compile)
+        guided = [write_importance] * overrides(model.target, "importance")
+        self.expanders = Expanders(model, compile, merging=True, more_kernels=guided)
+
+    def run(self, designs: Sequence[Design], replications: range, harvest: Harvest) -> None:
+        for design in designs:
+            done: Pass | None = None
+            for replication in replications:
+                harvest.begin(design.point, replication)
+                try:
+                    if done is None or done.sampled:  # A tree that fits gives the same pass every time.
+                        done = self._pass(design, replication, harvest)
+                except (Exception, SystemExit) as error:
+                    done = None
+                    harvest.fail(design.point, replication, error)
+                else:
+                    readings = done.ledger.readings
+                    cell = np.array([design.point]), np.array([replication])
+                    report(harvest, *cell, design.observe, list(map(_means, readings)))
+                    report_readings(harvest, design, readings, replication, done.sampled)
+                    done.count_work(harvest)
+                if harvest.full():
+                    return
+
+    def _pass(self, design: Design, replication: int, harvest: Harvest, compile: bool = True) -> Pass:
+        expander, initial = self.expanders.bind(design, compile and self.compile, harvest)
+        job = Pass(design, expander, initial, replication, partial(probe_for_endless_paths, self))
+        try:
+            while job.advance() is not Next.FINISHED:
+                pass
+        except Diverged:
+            harvest.note(DIVERGED_NOTE.format(name=self.model.name))
+            return self._pass(design, replication, harvest, compile=False)
+        return job

@@ -1,0 +1,70 @@
+"""An open-addressing index over rows of words, for use inside kernels.
+
+An entry holds a row's number plus one in its low `bits`, and spare bits of the hash above them.
+"""
+
+import numpy as np
+
+from engines.compiler.primitives import Indices, Words, offset, shift_right, wrapping_multiply
+from engines.sampling.streams import GOLDEN
+
+FULLEST = 0.65
+
+
+def bits_for(count: int) -> int:
+    bits = 4
+    while (1 << bits) * FULLEST < count:
+        bits += 1
+    return bits
+
+
+def hash_of(row: Words, words: int) -> int:
+    mixed = 0
+    for word in range(words):
+        mixed = wrapping_multiply(mixed ^ row[word], GOLDEN)
+        mixed ^= shift_right(mixed, 32)
+    return wrapping_multiply(mixed, GOLDEN)
+
+
+def home(mixed: int, bits: int) -> int:
+    return shift_right(mixed, 64 - bits)
+
+
+def same(a: Words, b: Words, words: int) -> bool:
+    difference = 0
+    for word in range(words):
+        difference |= a[word] ^ b[word]
+    return difference == 0
+
+
+def copy(target: Words, source: Words, words: int) -> None:
+    for word in range(words):
+        target[word] = source[word]
+
+
+def find(index: Indices, bits: int, rows: Words, stride: int, key: Words, words: int, mixed: int, new: int) -> int:
+    """The number of the row with this key. If there is none it is entered as `new`, for the caller to write."""
+    mask = (1 << bits) - 1
+    slot, tag = home(mixed, bits), mixed & 0xFFFFFFFF & ~mask
+    while index[slot] != 0:
+        number = (index[slot] & mask) - 1
+        if index[slot] & ~mask == tag and same(offset(rows, number * stride), key, words):
+            return number
+        slot = (slot + 1) & mask
+    index[slot] = tag | (new + 1)
+    return new
+
+
+def rebuild(index: Indices, bits: int, rows: Words, stride: int, words: int, first: int, end: int) -> None:
+    for slot in range(1 << bits):
+        index[slot] = 0
+    for number in range(first, end):
+        row = offset(rows, number * stride)
+        find(index, bits, rows, stride, row, words, hash_of(row, words), number)
+
+
+def enlarged(array: np.ndarray, length: int, used: int) -> np.ndarray:
+    """A longer array. Its zeroed end takes no memory until it is written to."""
+    larger = np.zeros((length, *array.shape[1:]), array.dtype)
+    larger[:used] = array[:used]
+    return larger

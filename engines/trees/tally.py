@@ -1,0 +1,110 @@
+"""Adds up the probability of each value of each output."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from engines.compiler.cache import compiled
+from engines.compiler.primitives import Indices, Reals, Words, as_real, as_word, local_words
+from engines.compiler.program import Numbers
+from engines.trees.table import FULLEST, find, hash_of
+
+CHUNK = 1 << 14
+
+
+def add_masses(
+    values: Reals,
+    step: int,
+    masses: Words,
+    mass_step: int,
+    count: int,
+    index: Indices,
+    bits: int,
+    keys: Words,
+    sums: Reals,
+    size: int,
+) -> int:
+    """Returns the new number of distinct values. Each has a sum, and then what that sum rounded away.
+
+    A probability is the last of each `mass_step` words; its sign is ignored, and a row with none is passed over.
+    """
+    key = local_words(1)
+    for row in range(count):
+        value, mass = values[row * step], abs(as_real(masses[(row + 1) * mass_step - 1]))
+        if mass == 0.0:
+            continue
+        key[0] = as_word(value + 0.0 if value == value else math.nan)
+        number = find(index, bits, keys, 1, key, 1, hash_of(key, 1), size)
+        if number == size:
+            keys[size] = key[0]
+            size += 1
+        mass += sums[2 * number + 1]
+        total = sums[2 * number] + mass
+        sums[2 * number + 1] = mass - (total - sums[2 * number])
+        sums[2 * number] = total
+    return size
+
+
+class Histogram:
+    def __init__(self, room: int) -> None:
+        self.bits = int(room / FULLEST).bit_length()
+        self.room, self.size = int((1 << self.bits) * FULLEST), 0
+        self.index = np.zeros(1 << self.bits, np.uint32)
+        self.keys, self.sums = np.empty(self.room, np.int64), np.zeros(2 * self.room)
+
+    def add(self, values: np.ndarray, step: int, masses: np.ndarray) -> None:
+        """`masses` holds probabilities, or rows that end with them."""
+        if self.size + len(masses) > self.room:
+            known = self.arrays()
+            Histogram.__init__(self, 2 * self.size + len(masses))
+            self.add(known[0], 1, known[1])
+        table = self.index, self.bits, self.keys, self.sums, self.size
+        words, stride = (masses.ravel(), masses.shape[1]) if masses.ndim == 2 else (masses.copy().view(np.int64), 1)
+        self.size = compiled(add_masses)(values, step, words, stride, len(masses), *table)
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.keys[: self.size].view(float), self.sums[: 2 * self.size : 2]
+
+
+class Tally:
+    def __init__(self) -> None:
+        self.histograms: dict[str, Histogram] = {}
+
+    def add_states(self, outputs: Callable[[np.ndarray], Numbers], rows: np.ndarray) -> None:
+        """Each row ends with its probability, whose sign is ignored."""
+        for start in range(0, len(rows), CHUNK):
+            chunk = rows[start : start + CHUNK]
+            names, values = outputs(chunk)
+            self._align(names, chunk)
+            for column, name in enumerate(names):
+                self.histograms[name].add(values.ravel()[column:], len(names), chunk)
+
+    def add_tally(self, other: "Tally") -> None:
+        for place, (name, values, masses) in enumerate(other):
+            if place == 0:
+                self._align(list(other.histograms), masses)
+            self.histograms[name].add(values, 1, masses)
+
+    def _align(self, names: list[str], masses: np.ndarray) -> None:
+        """An output that some states lack counts as NaN for them."""
+        earlier = list(self.histograms.items())
+        for name in names:
+            if name not in self.histograms:
+                self.histograms[name] = Histogram(len(masses))
+                if earlier:
+                    self.histograms[name].add(np.array([math.nan]), 0, earlier[0][1].arrays()[1])
+        for name, histogram in earlier:
+            if name not in names:
+                histogram.add(np.array([math.nan]), 0, masses)
+
+    def __iter__(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        return iter([(name, *histogram.arrays()) for name, histogram in self.histograms.items()])
+
+    def __getstate__(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        return {name: (values, masses) for name, values, masses in self}
+
+    def __setstate__(self, state: dict[str, tuple[np.ndarray, np.ndarray]]) -> None:
+        self.histograms = {name: Histogram(len(masses)) for name, (_, masses) in state.items()}
+        for name, (values, masses) in state.items():
+            self.histograms[name].add(values.copy(), 1, masses)

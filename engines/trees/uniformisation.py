@@ -1,0 +1,267 @@
+"""The exact distribution of an event model with exponential lifetimes, by uniformisation.
+
+Time is covered in intervals. In each, the chain jumps at one rate that no live state exceeds, and the
+distributions after 0, 1, 2... jumps are averaged with Poisson weights.
+"""
+
+import functools
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from engines.compiler.cache import compiled, compiling
+from engines.compiler.primitives import Indices, Reals, Words, as_real, as_word, offset
+from engines.errors import ModelError
+from engines.harvest import Distribution, Harvest
+from engines.interface import Job, Next
+from engines.sampling.counts import poisson_mass
+from engines.sampling.fleet import Fleet, speed_of
+from engines.trees.expander import Expander
+from engines.trees.expansion import PATIENCE_SECONDS, Piece, too_slow
+from engines.trees.graph import ENDED, FAULTED, GOING, GRAPH_WORDS, STATES, UNEXPANDED, Graph, Store, expand, plant
+from engines.trees.ledger import Reading, report_readings
+from engines.trees.script import HEADER, LOST, NO_ROOM
+from engines.trees.tally import Tally
+
+JUMP, TRANSITIONS, NODES = range(GRAPH_WORDS, GRAPH_WORDS + 3)
+START, EXIT_RATE, EVEN, ODD, RESULT, OCCUPANCY, VECTORS = range(7)
+DROPPED, FASTEST = range(2)
+TOO_FAST = FAULTED + 1
+FEWEST_JUMPS, MOST_JUMPS = 16.0, 2048.0  # in an interval, on average
+
+
+def expand_events(model: Any, parent: Words, rows: Words, room: int, tape: Words) -> int:
+    """Writes a row for each event that can happen, ending with its rate. The tape holds the lifetimes' rates."""
+    state, count, width = model.load(parent, 0), 0, model.state_width()
+    if room < model.event_count():
+        return NO_ROOM
+    for event in range(model.event_count()):
+        rate = speed_of(model, state, event) * as_real(tape[HEADER + event])
+        if rate > 0.0:
+            model.store(rows, count * (width + 1), model.fire(state, event))
+            rows[count * (width + 1) + width] = as_word(rate)
+            count += 1
+    tape[LOST] = 0
+    return count
+
+
+def jump(
+    address: int,
+    params: Words,
+    tape: Words,
+    buffer: Words,
+    buffer_room: int,
+    width: int,
+    status: Words,
+    seeds: Words,
+    states: Words,
+    index: Indices,
+    bits: int,
+    entries: Indices,
+    amounts: Reals,
+    room: int,
+    targets: Indices,
+    shares: Reals,
+    edge_room: int,
+    totals: Reals,
+    weights: Reals,
+    tails: Reals,
+    jumps: int,
+    rate: float,
+    floor: float,
+    budget: int,
+) -> int:
+    """`tails[k]` is the chance of at least k jumps. Returns why it stopped; it can be entered again."""
+    graph, links = (
+        Graph(states, index, entries, offset(entries, 3 * room), targets, shares, status, width, bits),
+        entries,
+    )
+    exits, result, occupancy = (
+        offset(amounts, EXIT_RATE * room),
+        offset(amounts, RESULT * room),
+        offset(amounts, OCCUPANCY * room),
+    )
+    plant(graph, seeds, amounts)
+    while status[JUMP] < jumps:
+        number = status[JUMP]
+        masses, following = offset(amounts, (EVEN + number % 2) * room), offset(amounts, (ODD - number % 2) * room)
+        for state in range(1, status[STATES]):
+            mass = masses[state]
+            if mass * tails[number] < floor:
+                totals[DROPPED] += mass * tails[number]
+                masses[state] = 0.0
+                continue
+            if links[3 * state + 2] == UNEXPANDED:
+                reason = expand(graph, room, edge_room, address, params, tape, buffer, buffer_room, state)
+                if reason != GOING:
+                    return reason
+                for each in range(int(links[3 * state]), int(links[3 * state + 1])):
+                    exits[state] += shares[each]
+            totals[FASTEST] = max(totals[FASTEST], exits[state])
+            if exits[state] > rate:
+                return TOO_FAST
+            masses[state], share = 0.0, mass / rate
+            result[state] += weights[number] * mass
+            occupancy[state] += tails[number + 1] * share
+            following[state] += (rate - exits[state]) * share
+            edge, last = int(links[3 * state]), int(links[3 * state + 1])
+            while edge != last:
+                following[targets[edge]] += share * shares[edge]
+                edge += 1
+            status[TRANSITIONS] += links[3 * state + 2]
+            status[NODES] += 1
+        status[JUMP] += 1
+        if status[TRANSITIONS] > budget:
+            return GOING
+    return ENDED
+
+
+@functools.lru_cache(maxsize=64)
+def _poisson_weights(mean: float, negligible: float) -> tuple[np.ndarray, np.ndarray]:
+    weights = [poisson_mass(0, mean)]
+    while len(weights) < mean + 3 or weights[-1] > negligible / (1 + math.sqrt(mean)):
+        weights.append(poisson_mass(len(weights), mean))
+    tails = np.cumsum([*weights, weights[-1] * mean / (len(weights) - mean)][::-1])[::-1]
+    return np.array(weights), tails.copy()
+
+
+class Chain(Store):
+    vectors = VECTORS
+
+    def __init__(self, expander: Expander, rows: np.ndarray) -> None:
+        super().__init__(expander, rows, np.zeros(GRAPH_WORDS + 3, np.int64))
+        self.totals = np.zeros(2)
+        compiled(jump)(*self.arguments(), self.totals, self.totals, self.totals, 0, 1.0, 0.0, 0)  # It plants the rows.
+
+    def vector(self, number: int) -> np.ndarray:
+        return self.amounts[number * self.room : number * self.room + self.status[STATES]]
+
+    def rows(self, vector: int = START) -> np.ndarray:
+        live = np.flatnonzero(self.vector(vector))
+        return np.column_stack([self.states[live], self.vector(vector)[live].view(np.int64)])
+
+
+@dataclass
+class Course:
+    """All but the distribution itself."""
+
+    areas: np.ndarray
+    time: float = 0.0
+    rate: float = 0.0
+    jumps: float = FEWEST_JUMPS
+    lost: float = 0.0
+    transitions: int = 0
+    nodes: int = 0
+    seconds: float = 0.0
+    readings: list[Reading] = field(default_factory=list)
+    averages: list[np.ndarray] = field(default_factory=list)
+
+
+class Uniformisation(Job):
+    def __init__(self, fleet: Fleet, expander: Expander, course: Course | None, rows: np.ndarray) -> None:
+        self.fleet, self.expander, self.design = fleet, expander, fleet.designs[0]
+        self.course, self.chain = course or Course(np.zeros(len(fleet.level_names))), Chain(expander, rows)
+        expander.tape[HEADER : HEADER + fleet.rates.shape[1]] = fleet.rates[0].view(np.int64)
+        # Each state at each jump may lose this much, so it lies far below the tolerance.
+        self.floor = max(expander.floor, self.design.options["tolerance"] * 1e-11)
+
+    def advance(self) -> Next:
+        course, design = self.course, self.design
+        stop = float((*design.observe, design.horizon or 0.0)[len(course.readings)])
+        if course.time < stop:
+            self._cover(min(stop, design.warmup) if course.time < design.warmup else stop)
+        if course.time == stop:
+            self._read(stop)
+        return Next.FINISHED if len(course.readings) > len(design.observe) else Next.CONTINUE
+
+    def _cover(self, stop: float) -> None:
+        """One interval, or nothing if a state turns out faster than the rate."""
+        course, chain = self.course, self.chain
+        course.rate = max(course.rate, 1 / (stop - course.time))
+        end = min(stop, course.time + course.jumps / course.rate)
+        weights, tails = _poisson_weights(course.rate * (end - course.time), self.floor)
+        for vector in (ODD, RESULT, OCCUPANCY):
+            chain.vector(vector)[:] = 0.0
+        chain.vector(EVEN)[:], chain.status[JUMP], chain.totals[:], reason = chain.vector(START), 0, 0.0, GOING
+        while reason not in (ENDED, TOO_FAST):
+            start = time.perf_counter() - compiling.wall_s
+            reason = compiled(jump)(
+                *chain.arguments(),
+                chain.totals,
+                weights,
+                tails,
+                len(weights),
+                course.rate,
+                self.floor,
+                5 * self.expander.budget,
+            )
+            self._account(
+                time.perf_counter() - compiling.wall_s - start,
+                course.time + (end - course.time) * chain.status[JUMP] / len(weights),
+            )
+            if ENDED < reason < TOO_FAST:
+                chain.recover(reason)
+        if reason == TOO_FAST:
+            course.rate, course.jumps = 1.3 * chain.totals[FASTEST], max(FEWEST_JUMPS, course.jumps / 2)
+            return
+        if self.fleet.level_names and course.time >= self.design.warmup:
+            rows = chain.rows(OCCUPANCY)
+            levels = self.fleet.inspect(np.zeros(len(rows), np.int64), rows[:, :-1].copy())[0]
+            course.areas += rows[:, -1].view(float) @ levels
+        course.lost += chain.totals[DROPPED] + tails[-1]
+        result = chain.vector(RESULT)  # Scaling it removes the drift that rounding adds over many jumps.
+        chain.vector(START)[:] = result * ((1 - course.lost) / (result.sum() or 1))
+        course.time, course.jumps = end, min(2 * course.jumps, MOST_JUMPS)
+        course.rate = min(course.rate, 1.3 * chain.totals[FASTEST])
+        if 4 * np.count_nonzero(result) + 1000 < chain.status[STATES]:
+            self.chain = Chain(self.expander, rows := chain.rows())
+            self.expander.program.retain(rows)
+
+    def _account(self, seconds: float, reached: float) -> None:
+        course, status, design = self.course, self.chain.status, self.design
+        course.transitions += int(status[TRANSITIONS])
+        course.nodes += int(status[NODES])
+        course.seconds += seconds
+        status[TRANSITIONS] = status[NODES] = 0
+        self.expander.check_size(int(status[STATES]) - 1, f"time {reached:g}")
+        self.progress, limit = reached / (design.horizon or 1), design.options["max_seconds"]
+        if course.seconds > limit or (
+            course.seconds > 5 * PATIENCE_SECONDS and course.seconds > 10 * limit * self.progress
+        ):
+            raise too_slow(
+                f"It took {course.seconds:.0f} seconds to reach time {reached:.3g}, so the horizon lies far off", design
+            )
+
+    def _read(self, now: float) -> None:
+        course, rows, tally = self.course, self.chain.rows(), Tally()
+
+        def outputs(chunk: np.ndarray) -> Any:
+            return self.fleet.outputs(np.zeros(len(chunk), np.int64), chunk[:, :-1].copy(), np.full(len(chunk), now))
+
+        tally.add_states(outputs, rows)
+        for name in set(tally.histograms) & set(self.fleet.level_names):
+            raise ModelError(f"'{name}' is in both outputs() and levels(). Rename one of them.")
+        course.readings.append(Reading(tally, course.lost))
+        course.averages.append(course.areas / (now - self.design.warmup if now > self.design.warmup else math.nan))
+
+    def snapshot(self) -> Iterator[Any]:
+        yield self.course
+        rows, program = self.chain.rows(), self.expander.program
+        yield Piece(rows, None if program.compiled else program.decode(rows))
+
+    def report(self, harvest: Harvest) -> None:
+        course, design = self.course, self.design
+        report_readings(harvest, design, course.readings)
+        for when, averages, reading in zip((*design.observe, None), course.averages, course.readings, strict=True):
+            exact = reading.unresolved <= design.options["tolerance"]
+            for name, mean in zip(self.fleet.level_names, averages, strict=True):
+                only_mean = np.array([mean]), np.array([math.nan])
+                harvest.add_distribution(
+                    Distribution(design.point, 0, name, when, *only_mean, reading.unresolved, exact)
+                )
+        harvest.count(transitions=course.transitions, nodes=course.nodes)
+        harvest.solve(design.point)
