@@ -1,0 +1,1 @@
+"""The Hydra config tree; it installs as `orchestrator.conf`."""

@@ -1,0 +1,31 @@
+# Every key of an experiment, with its default. docs/configuration.md explains them.
+name: null
+model: null
+params: {}
+grid: {}
+designs: null
+engine: null
+replications: 100
+seed: 0
+common_random_numbers: true
+confidence: 0.95
+horizon: null
+max_events: null
+warmup: 0
+observe: []
+reference: null
+precision: null
+compare_to: null
+sensitivity: null
+objective: null
+search: null
+compile: true
+workers: auto
+cluster: local
+timeout: null
+output: null
+tracking:
+  enabled: true
+  uri: null
+  experiment: null
+  max_runs: 50

@@ -1,0 +1,5 @@
+# A nominal design's events drive the others, by event matching.
+name: asa
+_target_: engines.concurrent.matching.EventMatching
+max_steps: 10000000
+nominal: max

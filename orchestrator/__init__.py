@@ -1,0 +1,21 @@
+"""Runs stochastic simulation experiments, and reads their results."""
+
+from typing import TYPE_CHECKING, Any
+
+from orchestrator.api import load, run
+from orchestrator.errors import ExperimentError
+
+if TYPE_CHECKING:
+    from orchestrator.results.results import Results
+
+__all__ = ["ExperimentError", "Results", "load", "run"]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "Results":
+        raise AttributeError(f"module 'orchestrator' has no attribute '{name}'")
+    from orchestrator.results.results import (
+        Results,
+    )  # It brings in pandas, which `--help` should not wait for.
+
+    return Results

@@ -1,0 +1,36 @@
+"""The Python interface."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from orchestrator.results.results import Results
+
+
+def run(model: Any = None, **config: Any) -> "Results":
+    """Runs an experiment and returns its results.
+
+    `model` is a function, a model class or instance, a reference such as "clinic.py:clinic", or an
+    experiment's YAML file. The keywords are the keys of a config. Bad input raises ExperimentError;
+    failed replications are warned of, and listed in `Results.failures`.
+    """
+    from orchestrator import commands
+    from orchestrator.config.request import Request
+    from orchestrator.reporter import Reporter
+
+    is_file = isinstance(model, str | os.PathLike) and str(model).lower().endswith((".yaml", ".yml"))
+    keys = config if is_file or model is None else {"model": model, **config}
+    reporter = Reporter(use_warnings=True)
+    finished = commands.run(Request(Path(model) if is_file else None, keys=keys), reporter)
+    if (compared := finished.residuals()) is not None and not all(compared["passed"].to_pylist()):
+        reporter.warn("The results do not agree with the reference; see Results.residuals.")
+    reporter.release_warnings()
+    return load(finished.folder.path)
+
+
+def load(folder: str | os.PathLike[str]) -> "Results":
+    """The results in a folder, also while its run goes on."""
+    from orchestrator.results.results import Results
+
+    return Results(folder)

@@ -1,0 +1,215 @@
+"""The `orchestrate` command. Each command imports what it needs, so that the quick ones stay quick."""
+
+import argparse
+import gc
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from orchestrator.errors import ExperimentError
+from orchestrator.reporter import Reporter, printable
+
+if TYPE_CHECKING:
+    from orchestrator.runner import Finished
+
+EXAMPLES = """\
+examples:
+  orchestrate run experiment=pascal engine=baseline,tree,merge
+  orchestrate run staffing.yaml replications=500
+  orchestrate run model=clinic.py:clinic params.doctors=2,3,4
+
+exit status: 0 done, 1 failed replications or verification, 2 bad input, 130 interrupted"""
+
+
+def _shown_path(path: Path) -> str:
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def _close(finished: "Finished") -> int:
+    from orchestrator.decisions.closing import print_answers
+    from orchestrator.results import terminal
+    from orchestrator.verification.claims import verdict_lines
+
+    folder = finished.folder
+    if not (folder.config.get("search") or (folder.config.get("sensitivity") or {}).get("sobol")):
+        terminal.print_summary(folder, finished.summary)
+    print_answers(folder, finished.summary)
+    terminal.print_performance(folder)
+    if failed := sum(map(folder.failed, folder.engines)):
+        first = next(folder.parts("failures")).slice(0, 1).to_pylist()[0]
+        print(f"Missing: {failed:,} failed, which may bias the means. To see one again:")
+        print(
+            f"  orchestrate replay {_shown_path(folder.path)} point={first['point']} replication={first['replication']}"
+        )
+    if (compared := finished.residuals()) is not None:
+        failed += not all(compared["passed"].to_pylist())
+        print(printable("\n".join(verdict_lines(folder, compared))))
+    print(printable(f"Results: {_shown_path(folder.path)}"))
+    if finished.tracking:
+        print(f"MLflow:  {finished.tracking}")
+    return int(bool(failed))
+
+
+def _run(options: argparse.Namespace) -> int:
+    from orchestrator import commands
+    from orchestrator.config.request import Request
+
+    words = [each for each in options.arguments if not each.startswith("~") or each.startswith("~/")]
+    files = [each for each in words if "=" not in each or (each.endswith((".yaml", ".yml")) and os.path.isfile(each))]
+    if len(files) > 1 or (files and ".py" in files[0] and not files[0].endswith((".yaml", ".yml"))):
+        way_out = (
+            f"Write model={files[0]}{':NAME' * (':' not in files[0])}."
+            if ".py" in files[0]
+            else "Write KEY=VALUE, without spaces."
+        )
+        raise ExperimentError(f"'{files[-1]}' is neither an override nor the one experiment file. {way_out}")
+    request = Request(
+        Path(files[0]).expanduser() if files else None,
+        [each for each in options.arguments if each not in files],
+    )
+    if options.cfg:
+        from orchestrator.listing import print_config
+
+        print_config(request, options.resolve)
+        return 0
+    return _close(commands.run(request, Reporter()))
+
+
+def _verify(options: argparse.Namespace) -> int:
+    from orchestrator.verification.command import verify
+
+    return verify(options.arguments, _close)
+
+
+def _resume(options: argparse.Namespace) -> int:
+    from orchestrator import commands
+
+    return _close(commands.resume(options.folder, options.arguments, Reporter()))
+
+
+def _status(options: argparse.Namespace) -> int:
+    from orchestrator.results import terminal
+    from orchestrator.results.folder import Folder
+    from orchestrator.results.results import current_summary
+
+    folder = Folder(options.folder)
+    if folder.engines:
+        terminal.print_summary(folder, current_summary(folder))
+    terminal.print_status(folder)
+    return 0
+
+
+def _track(options: argparse.Namespace) -> int:
+    from orchestrator import commands
+
+    print(f"MLflow:  {commands.track(options.folder, options.arguments)}")
+    return 0
+
+
+def _replay(options: argparse.Namespace) -> int:
+    from orchestrator import commands
+    from orchestrator.results.terminal import print_harvest
+
+    harvest = commands.replay(options.folder, options.arguments, Reporter())
+    for failure in harvest.failures:
+        print(printable(failure.traceback), file=sys.stderr)
+    print_harvest(harvest)
+    return int(bool(harvest.failures))
+
+
+def _list(options: argparse.Namespace) -> int:
+    from orchestrator import listing
+
+    listing.print_parameters(options.model.removeprefix("model=")) if options.model else listing.print_catalogue()
+    return 0
+
+
+def _ui(options: argparse.Namespace) -> int:
+    from orchestrator import commands
+    from orchestrator.execution.signals import interruptible
+    from orchestrator.results.folder import Folder
+    from orchestrator.results.ui import serve
+
+    uri = commands.single_values([each for each in options.arguments if "=" in each], ["tracking.uri"], "ui").get(
+        "tracking.uri"
+    )
+    start = Path.cwd()
+    for folder in (Folder(each) for each in options.arguments if "=" not in each):
+        uri, start = uri or folder.config["tracking"]["uri"], Path(folder.manifest["start_folder"])
+    with interruptible():
+        serve(uri, start, options.port, not options.no_browser)
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="orchestrate",
+        description="Run stochastic simulation experiments on your cores or a Ray cluster.",
+        epilog=EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+
+    def command(name: str, action: Any, text: str, folder: bool = False, keys: str = "") -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=text, description=text)
+        added.set_defaults(action=action)
+        if folder:
+            added.add_argument("folder", help="a results folder")
+        if keys:
+            added.add_argument("arguments", nargs="*", metavar="KEY=VALUE", help=keys)
+        return added
+
+    run = command("run", _run, "run an experiment", keys="an experiment's YAML file, if any, and Hydra overrides")
+    run.add_argument("-m", "--multirun", action="store_true", help="accepted, as in Hydra; sweeps need no flag")
+    run.add_argument("-c", "--cfg", choices=["job"], help="print the config instead of running it")
+    run.add_argument("--resolve", action="store_true", help="with --cfg, resolve interpolations")
+    command("resume", _resume, "do a run's missing work", True, "such as replications=500 or workers=4")
+    command("status", _status, "show a run's progress and its estimates so far", True)
+    command("replay", _replay, "run one replication in this process", True, "point=N replication=N")
+    command("track", _track, "log a run to MLflow", True, "such as tracking.uri=URI")
+    command(
+        "verify",
+        _verify,
+        "check results against theory",
+        keys="a bundled check's name or your experiment's file, and overrides; none runs all the bundled ones",
+    )
+    listing = command("list", _list, "show the experiments and engines, or a model's parameters")
+    listing.add_argument("model", nargs="?", help="FILE.py:NAME, or a bundled model")
+    ui = command("ui", _ui, "browse runs in MLflow", keys="a results folder, or tracking.uri=URI")
+    ui.add_argument("--port", type=int, help="default: 5000, or any free one")
+    ui.add_argument("--no-browser", action="store_true", help="only print the link")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    options, extra = parser.parse_known_args(arguments)
+    if extra and (not hasattr(options, "arguments") or any(each.startswith("-") for each in extra)):
+        parser.error(f"unrecognized arguments: {' '.join(extra)}. Settings are written KEY=VALUE.")
+    if extra:  # Overrides that follow a flag.
+        options.arguments += extra
+    if not hasattr(options, "action"):
+        parser.print_help()
+        return 0
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        return options.action(options)
+    except ExperimentError as error:
+        print(printable(f"Error: {error}"), file=sys.stderr)
+        return error.exit_status
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+
+
+def program() -> int:
+    """`main` in a process of its own, where collecting garbage among large imports and plans only costs time."""
+    gc.set_threshold(50_000)
+    status = main()
+    gc.freeze()  # Spares the collection at exit.
+    return status

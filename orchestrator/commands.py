@@ -1,0 +1,155 @@
+"""What the command line and the API both do."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from engines import notes
+from engines.errors import suggest
+from orchestrator.config.experiment import (
+    Experiment,
+    Loading,
+    as_experiment_errors,
+    engine_class,
+    open_experiment,
+)
+from orchestrator.config.overrides import parse_override
+from orchestrator.config.packaged import BOUNDS, checked_options, defaults
+from orchestrator.config.points import with_settings
+from orchestrator.config.request import Request
+from orchestrator.config.settings import PER_POINT, checked, read_run_wide
+from orchestrator.errors import ExperimentError
+from orchestrator.execution.inputs import Inputs
+from orchestrator.execution.prints import CapturedPrints
+from orchestrator.reporter import Reporter
+
+if TYPE_CHECKING:
+    from orchestrator.runner import Finished
+
+TRACKING_KEYS = ("tracking", *(f"tracking.{key}" for key in defaults()["tracking"]))
+RESUME_KEYS = (
+    "replications",
+    "confidence",
+    "workers",
+    "cluster",
+    "timeout",
+    "compile",
+    *TRACKING_KEYS,
+    *(f"engine.{key}" for key in BOUNDS),
+)
+
+
+def single_values(arguments: Sequence[str], allowed: Sequence[str], command: str) -> dict[str, Any]:
+    found = {}
+    for key, values, swept, _ in map(parse_override, arguments):
+        if key not in allowed:
+            way_out = " For new grid values, use `run` with the same output=." * (command == "resume")
+            raise ExperimentError(
+                f"`{command}` cannot set {key}. {suggest(key, allowed, 'keys that it takes')}{way_out}"
+            )
+        if swept:
+            raise ExperimentError(f"`{command}` takes one value for {key}.")
+        found[key] = values[0]
+    return found
+
+
+def _execute(opener: Callable[[Loading], AbstractContextManager[Experiment]], reporter: Reporter) -> "Finished":
+    prints, inputs = CapturedPrints(), Inputs()
+
+    @contextmanager
+    def loading() -> Iterator[None]:
+        with prints.active(), inputs.watched(), notes.listening(reporter.note):
+            yield
+
+    with opener(loading) as experiment:
+        from orchestrator.runner import execute
+
+        return execute(experiment, reporter, prints, inputs)
+
+
+def run(request: Request, reporter: Reporter) -> "Finished":
+    return _execute(lambda loading: open_experiment(request, loading), reporter)
+
+
+def overridden_config(config: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    tree = dict(config)
+    for key, value in changes.items():
+        if key.partition(".")[0] not in ("engine", "replications"):
+            Request.set(tree, key, value)
+    return tree | read_run_wide(tree.get, defaults()["tracking"])
+
+
+def resume(path: str, arguments: Sequence[str], reporter: Reporter) -> "Finished":
+    changes = single_values(arguments, RESUME_KEYS, "resume")
+    from orchestrator.results.folder import Folder
+    from orchestrator.results.record import stored_experiment
+
+    folder = Folder(path)
+    bounds = {key.removeprefix("engine."): value for key, value in changes.items() if key.startswith("engine.")}
+
+    def changed(settings: Any) -> Any:
+        engines = {
+            name: checked_options("engine", name, {**options, **{key: bounds[key] for key in bounds if key in options}})
+            for name, options in settings.engines.items()
+        }
+        replications = checked(
+            "replications", changes.get("replications", settings.replications), PER_POINT["replications"]
+        )
+        return dataclasses.replace(settings, engines=engines, replications=replications)
+
+    @contextmanager
+    def adjusted(loading: Loading) -> Iterator[Experiment]:
+        with stored_experiment(folder, loading) as experiment:
+            points = with_settings(experiment.points, changed)
+            yield dataclasses.replace(experiment, config=overridden_config(experiment.config, changes), points=points)
+
+    return _execute(adjusted, reporter)
+
+
+def track(path: str, arguments: Sequence[str]) -> str:
+    changes = single_values(arguments, TRACKING_KEYS, "track")
+    from orchestrator.results.exports import write_derived
+    from orchestrator.results.folder import Folder
+    from orchestrator.results.tracking import Tracker
+    from orchestrator.results.writer import locked
+
+    folder = Folder(path)
+    start = Path(folder.manifest["start_folder"])
+    settings = overridden_config(folder.config, changes)["tracking"]
+    with locked(folder.path), closing(Tracker(settings, start if start.is_dir() else Path.cwd())) as tracker:
+        write_derived(folder)
+        return tracker.log(folder.path)
+
+
+def replay(path: str, arguments: Sequence[str], reporter: Reporter) -> Any:
+    """Runs one replication in this process, with nothing diverted, and returns its harvest."""
+    given = single_values(arguments, ("point", "replication", "engine", "compile"), "replay")
+    from engines.harvest import Harvest
+    from orchestrator.results.extension import changed_files
+    from orchestrator.results.folder import Folder
+    from orchestrator.results.record import stored_experiment
+
+    folder = Folder(path)
+    with stored_experiment(folder) as experiment, as_experiment_errors():
+        last = len(experiment.points) - 1
+        point = checked("point", given.get("point", 0), (int, lambda n: 0 <= n <= last, f"a number from 0 to {last}"))
+        number = checked("replication", given.get("replication", 0), (int, lambda n: 0 <= n < 2**32, "a number from 0"))
+        engine = str(given.get("engine", experiment.engines[0]))
+        if engine not in experiment.engines:
+            raise ExperimentError(
+                f"This run did not use engine={engine}. {suggest(engine, experiment.engines, 'engines it used')}"
+            )
+        if changed := changed_files(experiment, folder):
+            reporter.warn(f"The model has changed since the run ({', '.join(changed)}), so its outputs may differ.")
+        compile = checked(
+            "compile",
+            given.get("compile", experiment.config["compile"]),
+            (bool, lambda _: True, "true or false"),
+        )
+        harvest = Harvest()
+        engine_class(engine)(experiment.model, compile).run(
+            [experiment.design(point, engine)], range(number, number + 1), harvest
+        )
+        return harvest

@@ -1,0 +1,80 @@
+"""Parameter values as JSON, as plain data for people, and as text that tells them apart."""
+
+import base64
+import enum
+import json
+import pickle
+from collections.abc import Callable
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+from orchestrator.config.fingerprint import Survey
+
+SIMPLE = frozenset((int, float, str, bool, type(None)))
+
+
+def encode(value: Any, dumps: Callable[[Any], bytes] | None = None) -> Any:
+    """Whatever is no JSON scalar or list becomes a mapping whose first key says what it is."""
+    kind = type(value)
+    if kind in SIMPLE:
+        return value
+    if kind in (list, tuple):
+        items = list(value) if SIMPLE.issuperset(map(type, value)) else [encode(item, dumps) for item in value]
+        return items if kind is list else {"tuple": items}
+    if kind is dict:
+        return {"dict": [[encode(key, dumps), encode(item, dumps)] for key, item in value.items()]}
+    if kind is np.ndarray and value.dtype.kind in "biuf":
+        return {"array": value.tolist(), "dtype": value.dtype.name}
+    found = {"object": Survey().digest(value)}
+    return found | ({"pickle": base64.b64encode(dumps(value)).decode()} if dumps else {})
+
+
+def decode(data: Any) -> Any:
+    if type(data) is list:
+        return list(map(decode, data))
+    if type(data) is not dict:
+        return data
+    if "tuple" in data:
+        return tuple(map(decode, data["tuple"]))
+    if "dict" in data:
+        return {decode(key): decode(item) for key, item in data["dict"]}
+    if "array" in data:
+        return np.array(data["array"], data["dtype"])
+    return pickle.loads(base64.b64decode(data["pickle"]))
+
+
+def canonical(value: Any) -> str:
+    """The same text for values that mean the same, such as 8 and 8.0, or a list and a tuple."""
+    return json.dumps(_normal(value))
+
+
+def _normal(value: Any) -> Any:
+    kind = type(value)
+    if kind in SIMPLE:
+        return int(value) if kind is float and value.is_integer() else value
+    if kind in (list, tuple):
+        return [item if type(item) is int else _normal(item) for item in value]
+    if kind is dict:
+        return {
+            key: _normal(item)
+            for key, item in sorted(((str(key), item) for key, item in value.items()), key=lambda pair: pair[0])
+        }
+    return _normal(value.tolist()) if isinstance(value, np.ndarray | np.generic) else encode(value)
+
+
+def plain(value: Any) -> Any:
+    if type(value) in SIMPLE:
+        return value
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple | range):
+        return list(value) if SIMPLE.issuperset(map(type, value)) else list(map(plain, value))
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, enum.Enum | PurePath):
+        return value.name if isinstance(value, enum.Enum) else str(value)
+    text = getattr(value, "__name__", None) or " ".join(repr(value).split())
+    is_telling = len(text) <= 200 and " at 0x" not in text and text != "<lambda>"
+    return text if is_telling else f"{type(value).__name__} {Survey().digest(value)[:8]}"

@@ -1,0 +1,107 @@
+"""Digests of code and values that exist only in memory, such as a model in a notebook."""
+
+import dataclasses
+import dis
+import enum
+import functools
+import hashlib
+import sys
+from types import FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from engines.compiler.source import behaviour, nested_code
+from orchestrator.config.imports import is_users
+
+PLAIN = (int, float, complex, str, bytes, type(None), range, np.generic, enum.Enum)
+
+
+def digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:32]
+
+
+def file_of(value: Any) -> str | None:
+    """The file of a module, or of a function or class that can be imported from one."""
+    module = value if isinstance(value, ModuleType) else sys.modules.get(getattr(value, "__module__", None) or "")
+    if module is None or module.__name__ == "__main__":
+        return None
+    if module is not value and getattr(module, getattr(value, "__qualname__", ""), None) is not value:
+        return None
+    return getattr(module, "__file__", None) or "built in"
+
+
+class Survey:
+    """Walks all that a value refers to. It stops at what lives in a file, and notes the file."""
+
+    def __init__(self) -> None:
+        self.files: set[str] = set()
+        self.imports: set[str] = set()  # names that functions may import as they run
+        self.sources: set[str] = set()  # where the code in memory came from
+        self._seen: dict[int, tuple[int, Any]] = {}
+
+    def digest(self, value: Any) -> str:
+        return digest(repr(self._describe(value)).encode())
+
+    def _describe(self, value: Any) -> Any:
+        if isinstance(value, PLAIN):
+            return repr(value)
+        if isinstance(value, list | tuple):
+            return [type(value).__name__, *map(self._describe, value)]
+        if isinstance(value, set | frozenset):
+            return sorted(repr(self._describe(item)) for item in value)
+        if id(value) in self._seen:
+            return self._seen[id(value)][0]
+        self._seen[id(value)] = len(self._seen), value
+        if isinstance(value, dict):
+            return [(self._describe(key), self._describe(item)) for key, item in value.items()]
+        if isinstance(value, np.ndarray):
+            content = self._describe(value.tolist()) if value.dtype == object else digest(value.tobytes())
+            return value.shape, str(value.dtype), content
+        if file := file_of(value):
+            self.files.add(file)
+            return getattr(value, "__qualname__", value.__name__)
+        return self._code(value) if isinstance(value, FunctionType | type) else self._instance(value)
+
+    def _code(self, value: FunctionType | type) -> Any:
+        if isinstance(value, type):
+            members = {name: member for name, member in vars(value).items() if not name.startswith(("__", "_abc"))}
+            special = [vars(value).get(name) for name in ("__call__", "__post_init__", "__init__")]
+            fields = (
+                [(field.name, field.default) for field in dataclasses.fields(value)]
+                if dataclasses.is_dataclass(value)
+                else []
+            )
+            return self._describe([value.__name__, value.__bases__, members, special[: 3 - bool(fields)], fields])
+        code = value.__code__
+        if not is_users(code.co_filename):
+            return value.__qualname__, self._describe([cell.cell_contents for cell in value.__closure__ or ()])
+        self.sources.add(code.co_filename)
+        names = sorted({name for part in nested_code(code) for name in part.co_names})
+        self.imports.update(names)
+        loaded = {
+            each.argval
+            for part in nested_code(code)
+            for each in dis.get_instructions(part)
+            if each.opname == "LOAD_GLOBAL"
+        }
+        used = {name: value.__globals__[name] for name in sorted(loaded) if name in value.__globals__}
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        return behaviour(code), self._describe([value.__defaults__, value.__kwdefaults__, used, cells])
+
+    def _instance(self, value: Any) -> Any:
+        if isinstance(value, functools.partial):
+            return self._describe([value.func, value.args, value.keywords])
+        if isinstance(value, MethodType):
+            return self._describe([value.__func__, value.__self__])
+        for attribute in ("py_func", "fget", "func", "__wrapped__"):
+            if isinstance(inner := getattr(value, attribute, None), FunctionType):
+                return self._describe(inner)
+        if type(value).__module__.startswith("pandas"):
+            return digest(value.to_csv().encode()) if hasattr(value, "to_csv") else repr(value)
+        if hasattr(value, "dist") and hasattr(value, "kwds"):  # A frozen SciPy distribution.
+            return self._describe([value.dist.name, value.args, value.kwds])
+        if is_users(file_of(type(value)) or "") and hasattr(value, "__dict__"):
+            return self._describe([type(value), vars(value)])
+        text = repr(value)
+        return type(value).__qualname__ if " at 0x" in text else text

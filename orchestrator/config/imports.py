@@ -1,0 +1,144 @@
+"""Imports a user's files afresh, from the text that was fingerprinted, and leaves no trace afterwards."""
+
+import ast
+import linecache
+import os
+import sys
+import sysconfig
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from importlib import machinery, util
+from pathlib import Path
+from types import CodeType, ModuleType
+
+OURS = ("engines", "orchestrator")
+INSTALLED = tuple({sysconfig.get_path(part) + os.sep for part in ("stdlib", "platstdlib", "purelib", "platlib")})
+
+
+def is_users(path: str) -> bool:
+    """Whether a file is neither installed nor ours."""
+    ours = tuple(os.path.dirname(sys.modules[name].__file__ or "") + os.sep for name in OURS)
+    return not path.startswith(INSTALLED + ours) and not {"site-packages", "dist-packages"} & set(Path(path).parts)
+
+
+def package_root(file: Path) -> Path:
+    """The folder from which a file is imported under its full name."""
+    root = file.parent
+    while (root / "__init__.py").is_file() and root.name.isidentifier():
+        root = root.parent
+    return root
+
+
+def imported_files(files: Sequence[Path], folders: Sequence[Path]) -> dict[str, bytes]:
+    """The files, and those in these folders that they import at any depth, inside functions too."""
+    found: dict[str, bytes] = {}
+    waiting = list(files)
+    while waiting:
+        file = waiting.pop()
+        if str(file) in found or not file.is_file() or not is_users(str(file)):
+            continue
+        found[str(file)] = file.read_bytes()
+        try:
+            nodes = list(ast.walk(ast.parse(found[str(file)])))
+        except (SyntaxError, ValueError):
+            continue  # Importing it gives the better message.
+        for node in nodes:
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                level, start = getattr(node, "level", 0), getattr(node, "module", None) or ""
+                roots = file.parents[level - 1 : level] if level else folders
+                waiting += (each for alias in node.names for each in module_files(f"{start}.{alias.name}", roots))
+    return found
+
+
+def module_files(name: str, folders: Sequence[Path]) -> Iterator[Path]:
+    for folder in folders:
+        for part in filter(None, name.split(".")):
+            yield from (folder / f"{part}.py", folder / part / "__init__.py")
+            folder /= part
+
+
+def remember_source(filename: str, lines: list[str]) -> None:
+    """Without a modification time, `linecache` never looks at the file again."""
+    linecache.cache[filename] = sum(map(len, lines)), None, lines, filename
+
+
+class FreshLoader(machinery.SourceFileLoader):
+    """Never uses bytecode files, which miss an edit that keeps the size and the second."""
+
+    texts: Mapping[str, bytes] = {}
+
+    def get_code(self, fullname: str) -> CodeType:
+        data = self.texts[self.path] if self.path in self.texts else self.get_data(self.path)
+        code = self.source_to_code(data, self.path)
+        remember_source(self.path, util.decode_source(data).splitlines(keepends=True))
+        return code
+
+
+@contextmanager
+def user_imports(folders: Sequence[Path], texts: Mapping[str, bytes], fresh: bool) -> Iterator[None]:
+    """Lets the folders' modules be imported. With `fresh`, those imported before are set aside."""
+    roots = tuple(str(folder) for folder in folders)
+    inside = tuple(os.path.join(root, "") for root in roots)
+
+    def finder(path: str) -> machinery.FileFinder:
+        if not (os.path.join(path, "").startswith(inside) and is_users(path + os.sep) and os.path.isdir(path)):
+            raise ImportError
+        extensions = machinery.ExtensionFileLoader, machinery.EXTENSION_SUFFIXES
+        return machinery.FileFinder(path, extensions, (FreshLoader, [".py"]))
+
+    def forget_finders() -> None:
+        for path in [path for path in sys.path_importer_cache if os.path.join(path, "").startswith(inside)]:
+            if is_users(path + os.sep):
+                del sys.path_importer_cache[path]
+
+    names = {
+        Path(file).relative_to(root).parts[0].removesuffix(".py")
+        for file in texts
+        for root in inside
+        if file.startswith(root)
+    }
+    aside = {
+        name: sys.modules.pop(name)
+        for name, module in list(sys.modules.items())
+        if fresh and name.partition(".")[0] in names - {"__main__"} and _is_users_module(module)
+    }
+    path, earlier, FreshLoader.texts = list(sys.path), FreshLoader.texts, texts
+    present = set(sys.modules)
+    sys.path_hooks.insert(0, finder)
+    sys.path += [root for root in roots if root not in sys.path]
+    forget_finders()
+    try:
+        yield
+    finally:
+        for name, module in list(sys.modules.items()):
+            if name not in present and _is_users_module(module) and str(_location(module)).startswith(inside):
+                del sys.modules[name]
+                linecache.cache.pop(_location(module), None)
+        sys.modules.update(aside)
+        sys.path_hooks.remove(finder)
+        sys.path[:], FreshLoader.texts = path, earlier
+        forget_finders()
+
+
+def _location(module: ModuleType) -> str:
+    attributes = getattr(module, "__dict__", {})
+    try:
+        return str(attributes.get("__file__") or next(iter(attributes.get("__path__") or ()), ""))
+    except (KeyError, TypeError):  # A namespace package whose parent has gone.
+        return ""
+
+
+def _is_users_module(module: ModuleType) -> bool:
+    location = _location(module)
+    return bool(location) and is_users(location) and (location.endswith(".py") or os.path.isdir(location))
+
+
+def user_modules(folders: Sequence[Path]) -> list[ModuleType]:
+    """The loaded modules that were imported from these folders."""
+    return [
+        module
+        for name, module in list(sys.modules.items())
+        if name != "__main__"
+        and _is_users_module(module)
+        and any(_location(module).startswith(str(folder / name.partition(".")[0])) for folder in folders)
+    ]

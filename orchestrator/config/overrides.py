@@ -1,0 +1,114 @@
+"""Hydra's override grammar, with exact float ranges and without its limits on characters."""
+
+import functools
+import math
+import re
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from orchestrator.config import limits
+from orchestrator.errors import ExperimentError
+
+VERBATIM = ("model", "output", "designs", "reference", "name", "cluster", "tracking.uri", "tracking.experiment")
+
+
+class Override(NamedTuple):
+    key: str
+    values: Sequence[Any]
+    swept: bool = False
+    prefix: str = ""  # +, ++ or ~
+
+
+class Glob(NamedTuple):
+    """Options of a config group, chosen by pattern once the group is known."""
+
+    select: Any
+
+
+@functools.cache
+def _parser() -> Any:
+    from hydra.core.override_parser.overrides_parser import OverridesParser
+
+    return OverridesParser.create()
+
+
+def parse_override(text: str) -> Override:
+    match = re.fullmatch(r"(\+\+|\+|~)?([^=]+)(?:=(.*))?", text, re.DOTALL)
+    if not match or (match[3] is None and match[1] != "~"):
+        raise ExperimentError(f"'{text}' is no override. Write KEY=VALUE, such as replications=500.")
+    prefix, key, value = match[1] or "", match[2].strip(), match[3]
+    if value is None:
+        return Override(key, [None], prefix=prefix)
+    if key in VERBATIM and value != "null" and not value.startswith(("[", "{", "'", '"')):
+        return Override(key, [value], prefix=prefix)
+    return Override(key, *parse_values(value, key), prefix)
+
+
+def parse_values(text: str, key: str) -> tuple[Sequence[Any], bool]:
+    """The values, and whether they were written as a sweep."""
+    from hydra.core.override_parser import types
+    from hydra.errors import HydraException
+
+    try:
+        hidden = re.sub(r"[^\0-\x7f]", lambda match: f"Uni{ord(match[0]):06x}Char", text)
+        override = _parser().parse_override(f"key={hidden}")
+    except (HydraException, RecursionError) as error:
+        if re.match(r"[\[{'\"]|(range|choice|glob|interval|sort|shuffle|tag|int|float|str|bool)\(", text):
+            detail = str(error).splitlines()[0][:200]
+            raise ExperimentError(
+                f"Cannot read {key}={text[:200]} ({detail}). Check its brackets and quotes."
+            ) from None
+        parts = text.split(",")
+        return [_scalar(part.strip(), key) for part in parts] if len(parts) > 1 else parts, len(parts) > 1
+    value = override._value
+    if isinstance(value, types.Glob):
+        return [Glob(value.filter)], True
+    if isinstance(value, types.IntervalSweep):
+        raise ExperimentError(f"{key}={text} has no list of values. Use range(START, STOP, STEP), or designs.")
+    if isinstance(value, types.RangeSweep):
+        values = _range(value.start, value.stop, value.step, f"{key}={text}")
+    else:
+        values = [_plain(each) for each in (value.list if override.is_sweep_override() else [value])]
+    if not values:
+        raise ExperimentError(f"{key}={text} is an empty axis: a range excludes its end. Give it some values.")
+    return values, override.is_sweep_override()
+
+
+def _scalar(text: str, key: str) -> Any:
+    return parse_values(text, key)[0][0]
+
+
+def _range(start: Any, stop: Any, step: Any, what: str) -> Sequence[Any]:
+    if step == 0 or not all(map(math.isfinite, (start, stop, step))):
+        raise ExperimentError(f"{what} never ends. Give finite bounds and a step other than 0.")
+    first, last, stride = (Decimal(str(number)) for number in (start, stop, step))
+    count = max(0, math.ceil((last - first) / stride))
+    limits.check_points(count, what)
+    if all(type(number) is int for number in (start, stop, step)):
+        return range(start, stop, step)
+    return [float(first + place * stride) for place in range(count)]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_plain, value))
+    if isinstance(value, dict):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    value = getattr(value, "text", value)
+    if isinstance(value, str):
+        return re.sub(r"Uni([0-9a-f]{6})Char", lambda match: chr(int(match[1], 16)), value)
+    return value
+
+
+def axis_values(value: Any, key: str) -> Sequence[Any]:
+    """An axis as a file or the API gives it: a list, a sweep in Hydra's grammar, or one value."""
+    if isinstance(value, str):
+        return parse_values(value, key)[0]
+    if isinstance(value, set | frozenset):
+        raise ExperimentError(f"{key} is a set, which has no order. Give a list.")
+    if isinstance(value, range):
+        return _range(value.start, value.stop, value.step, key) or axis_values([], key)
+    if value is None or (hasattr(value, "__len__") and not isinstance(value, dict) and not len(value)):
+        raise ExperimentError(f"{key} is an empty axis. Give it at least one value, or remove it.")
+    return list(value) if hasattr(value, "__iter__") and not isinstance(value, dict) else [value]

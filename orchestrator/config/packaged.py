@@ -1,0 +1,80 @@
+"""The packaged config tree: defaults, engines and bundled experiments."""
+
+import copy
+import functools
+import importlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from engines.errors import brief, suggest
+from engines.modelling.values import Mismatch, convert
+from orchestrator.config.files import parse_yaml
+from orchestrator.errors import ExperimentError
+
+if TYPE_CHECKING:
+    from engines.interface import Engine
+
+PACKAGED = Path(importlib.import_module("orchestrator.conf").__path__[0])
+# Options that bound the work without changing its results, so that a resumed run may change them.
+BOUNDS = ("max_states", "max_steps", "max_seconds", "spread_states")
+
+
+@functools.cache
+def _read(relative: str) -> dict[str, Any]:
+    return parse_yaml((PACKAGED / relative).read_text(encoding="utf-8"), relative)
+
+
+def defaults() -> dict[str, Any]:
+    return copy.deepcopy(_read("config.yaml"))
+
+
+@functools.cache
+def descriptions(group: str) -> dict[str, str]:
+    """Each option of a group, with its opening comment."""
+    found = {}
+    for path in sorted((PACKAGED / group).glob("*.yaml")):
+        lines = path.read_text(encoding="utf-8").splitlines()
+        found[path.stem] = next(line[2:] for line in lines if line[:2] == "# " and "@package" not in line)
+    return found
+
+
+def option_defaults(group: str, name: Any) -> dict[str, Any]:
+    if not isinstance(name, str) or name not in descriptions(group):
+        raise ExperimentError(
+            f"There is no {group} called {brief(name)}. {suggest(name, descriptions(group), group + 's')}"
+        )
+    return {key: value for key, value in _read(f"{group}/{name}.yaml").items() if key not in ("name", "_target_")}
+
+
+def target_of(group: str, name: str) -> str:
+    return _read(f"{group}/{name}.yaml")["_target_"]
+
+
+def checked_options(group: str, name: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options with their defaults filled in. Each must have its default's type."""
+    options = option_defaults(group, name)
+    for key, value in given.items():
+        if key not in options:
+            raise ExperimentError(f"{group}={name} has no option '{key}'. {suggest(key, options, 'options')}")
+        default = options[key]
+        try:
+            options[key] = value if default is None or key == "nominal" else convert(value, type(default))
+            if type(default) is int and not 1 <= options[key] < 2**62:
+                raise Mismatch("a whole number above 0")
+            if type(default) is float and not options[key] >= 0:
+                raise Mismatch("a number of at least 0")
+            if key in ("tolerance", "prune") and options[key] >= 1:
+                raise Mismatch("a probability below 1")
+        except Mismatch as expected:
+            raise ExperimentError(f"{group}.{key} must be {expected}, not {brief(value)}.") from None
+    return options
+
+
+def load_class(target: str) -> Any:
+    module, _, name = target.rpartition(".")
+    return getattr(importlib.import_module(module), name)
+
+
+def engine_class(name: str) -> "type[Engine]":
+    return load_class(target_of("engine", name))

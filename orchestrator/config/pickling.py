@@ -1,0 +1,38 @@
+"""Pickles code that workers cannot import."""
+
+import io
+import marshal
+from collections.abc import Sequence
+from types import CodeType, ModuleType
+from typing import Any
+
+import cloudpickle
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        # cloudpickle drops a function's file name, which tracebacks and the compiler need.
+        if isinstance(value, CodeType):
+            return marshal.loads, (marshal.dumps(value),)
+        return super().reducer_override(value)
+
+
+def _dumps(value: Any) -> bytes:
+    _Pickler(data := io.BytesIO()).dump(value)
+    return data.getvalue()
+
+
+def dumps(value: Any, by_value: Sequence[ModuleType] = ()) -> bytes:
+    """These modules travel as they are in memory, unless they hold something that cannot."""
+    modules = [each for each in by_value if each.__name__ not in cloudpickle.list_registry_pickle_by_value()]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return _dumps(value)
+    except Exception:
+        if not modules:
+            raise
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+    return _dumps(value)

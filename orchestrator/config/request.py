@@ -1,0 +1,247 @@
+"""Gathers what the user asked for, from a file, the command line or the API, into a tree and its axes."""
+
+import copy
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from engines.errors import brief, suggest
+from orchestrator.config import limits
+from orchestrator.config.compose import Composer, anchor_paths, read_config, tracking_keys
+from orchestrator.config.interpolation import Interpolator, leaves, mentioned
+from orchestrator.config.overrides import Glob, Override, axis_values, parse_override, parse_values
+from orchestrator.config.packaged import defaults, option_defaults
+from orchestrator.config.questions import QUESTIONS, longhand
+from orchestrator.errors import ExperimentError
+
+OPEN_KEYS = ("params", "grid", "engine", "designs", "reference", *QUESTIONS)  # whose members are checked later
+LISTS = ("engine", "observe", "sensitivity", "sensitivity.parameters")  # for which a,b,c is one list and no sweep
+
+
+class Axis(NamedTuple):
+    values: Sequence[Any]
+    kind: str  # "grid" if its key may be a parameter's bare name, "group", or "key"
+
+
+def assign(tree: dict[str, Any], key: str, value: Any) -> None:
+    """Sets a dotted key, copying the mappings on the way. As in Hydra, mappings merge."""
+    head, _, rest = key.partition(".")
+    if rest and isinstance(tree.get(head), list):
+        items = dict(enumerate(tree[head]))
+        place, _, deeper = rest.partition(".")
+        if not place.isdigit() or int(place) not in items:
+            raise ExperimentError(f"Cannot set {key}: {head} is a list of {len(items)} items.")
+        holder = {"item": items[int(place)]}
+        assign(holder, f"item.{deeper}" if deeper else "item", value)
+        tree[head] = list({**items, int(place): holder["item"]}.values())
+    elif rest:
+        tree[head] = dict(tree[head]) if isinstance(tree.get(head), dict) else {}
+        assign(tree[head], rest, value)
+    elif isinstance(value, Mapping) and isinstance(tree.get(key), dict) and key != "designs":
+        tree[key] = {**tree[key], **value}
+    else:
+        tree[key] = value
+
+
+class Request:
+    def __init__(self, file: Path | None, arguments: Sequence[str] = (), keys: Mapping[str, Any] | None = None) -> None:
+        self.file = file.absolute() if file else None
+        self.composer = Composer(self.file)
+        self.axes: dict[str, Axis] = {}
+        self.fixed: list[Override] = []
+        self._choices: dict[str, Any] = {}
+        self._trees: dict[tuple[Any, ...], dict[str, Any]] = {}
+        given = [parse_override(argument) for argument in arguments]
+        given += [Override(key, [value]) for key, value in (keys or {}).items()]
+        self._typed = {each.key for each in given}
+        self._typed |= {
+            f"{key}.{name}" for key, values, *_ in given if isinstance(values[0], Mapping) for name in values[0]
+        }
+        for override in given:
+            self._take(override)
+        first = {key: axis.values[0] for key, axis in self.axes.items() if axis.kind == "group"}
+        base = self._apply(self.composer.compose({**self._choices, **first}, incomplete=True))
+        # The file's axes come first, and the command line replaces or fixes them.
+        self.axes, later = {}, self.axes
+        resolved = Interpolator(base)
+        self._read_grid(resolved.value("grid"))
+        for key, value in (resolved.value("hydra.sweeper.params") or {}).items():
+            swept = parse_override(f"{key}={value}") if isinstance(value, str) else Override(key, [value])
+            if swept.key not in self._choices and all(swept.key != each.key for each in self.fixed):
+                self._take(swept, first=True)
+        for key, axis in later.items():
+            self._add_axis(key, axis)
+        groups = math.prod(len(axis.values) for axis in self.axes.values() if axis.kind == "group")
+        if groups > limits.GROUP_COMBINATIONS:
+            raise ExperimentError(
+                f"{groups:,} combinations of config groups pass the limit of 1,000. Sweep values instead."
+            )
+
+    def _read_grid(self, grid: Any) -> None:
+        if not isinstance(grid, Mapping):
+            raise ExperimentError(f"grid must map names to lists of values, not be {brief(grid)}.")
+        for name, value in grid.items():
+            name = str(name)
+            values = axis_values(value, f"grid.{name}")
+            if self._is_group(name, values):
+                if name not in self._choices:
+                    self._take(Override(name, values, swept=True))
+            elif not any(each.key in (name, f"params.{name}") for each in self.fixed):
+                self._add_axis(name, Axis(values, "grid"))
+
+    def _add_axis(self, key: str, axis: Axis) -> None:
+        if any(isinstance(value, Glob) for value in axis.values[:1]):
+            raise ExperimentError(f"{key}=glob(...) is an empty axis, since {key} is no config group. List its values.")
+        twins = [key.removeprefix("params."), f"params.{key}" if axis.kind == "grid" else key]
+        twin = next((each for each in twins if each in self.axes and "grid" in (axis.kind, self.axes[each].kind)), key)
+        self.axes = {key if old == twin else old: kept for old, kept in self.axes.items()} | {key: axis}
+
+    def _is_group(self, key: str, values: Sequence[Any]) -> bool:
+        options = self.composer.options(key) if key not in ("engine", "search") else {}
+        if key in ("experiment", "verify") or (options and isinstance(values[0], Glob)):
+            return True
+        named = bool(options) and all(isinstance(each, str | int) and str(each) in options for each in values)
+        return named or (bool(options) and key not in defaults() and type(values[0]) in (str, list, type(None)))
+
+    def _take(self, override: Override, first: bool = False) -> None:
+        key, values, swept, prefix = override
+        if key.startswith("hydra/"):
+            raise ExperimentError(f"{key} does not apply: a sweep is one job on Ray actors. Use workers= and cluster=.")
+        if (self._is_group(key, values) or key == "engine") and isinstance(values[0], Glob):
+            values = values[0].select(sorted(self.composer.options(key)))
+            if not values:
+                raise ExperimentError(f"{key}=glob(...) is an empty axis. Check the pattern.")
+        if self._is_group(key, values):
+            key = key if key in ("experiment", "verify") and prefix != "~" else prefix[:1] + key
+            if swept:
+                self.axes[key] = Axis(values, "group")
+            else:
+                self._choices[key] = values[0]
+        elif swept and key.startswith("grid."):
+            self.fixed.append(Override(key, [values]))
+        elif swept and key not in LISTS:
+            self._add_axis(key, Axis(values, "key"))
+        else:
+            fixed = Override(key, [list(values) if swept else values[0]], prefix=prefix)
+            self.fixed.insert(0 if first else len(self.fixed), fixed)
+
+    def _apply(self, tree: dict[str, Any]) -> dict[str, Any]:
+        """Adds the overrides of single values to a composed tree, and leaves `engine` a list of mappings."""
+        own = {key: tree["hydra"].get(key) for key in ("sweeper", "runtime", "job")}
+        for place in ("run", "sweep"):
+            if not str(folder := tree["hydra"][place]["dir"]).startswith(("outputs/${now", "multirun/${now")):
+                tree["output"] = tree["output"] or str(Path(folder).absolute())
+        tree["hydra"] = own
+        engine = tree.get("engine") or {}
+        tree["engine"] = self._engines(engine.get("_chosen", engine or None))
+        for key, (value,), _, prefix in sorted(self.fixed, key=lambda each: each.key.startswith("engine.")):
+            if key in ("hydra.run.dir", "hydra.sweep.dir"):
+                key = "output"
+            if not prefix.startswith("+"):
+                self.check_key(tree, key)
+            if prefix == "~":
+                *parents, last = key.split(".")
+                holder = tree
+                for parent in parents:
+                    holder = holder.get(parent) or {}
+                if last not in holder:
+                    raise ExperimentError(f"Cannot remove {key}, since it is not set.")
+                holder.pop(last)
+                tree = {**defaults(), **tree, "engine": tree.get("engine") or self._engines(None)}
+            elif key == "engine":
+                earlier = {engine["name"]: engine for engine in tree["engine"]}
+                tree[key] = [{**earlier.get(each["name"], {}), **each} for each in self._engines(value)]
+            else:
+                self.set(tree, key, value)
+        return tree
+
+    @staticmethod
+    def set(tree: dict[str, Any], key: str, value: Any) -> None:
+        if key.startswith("engine."):
+            option = key.removeprefix("engine.")
+            known = {each["name"]: option_defaults("engine", each["name"]) for each in tree["engine"]}
+            if not any(option in options for options in known.values()):
+                hint = suggest(option, [each for options in known.values() for each in options], "options")
+                raise ExperimentError(f"engine={','.join(known)} has no option '{option}'. {hint}")
+            tree["engine"] = [
+                {**each, option: value} if option in known[each["name"]] else each for each in tree["engine"]
+            ]
+            return
+        value = longhand(key, value)
+        names = [each.get("name") for each in (tree.get(key), value) if isinstance(each, Mapping) and key == "search"]
+        if len(names) == 2 and all(names) and names[0] != names[1]:
+            tree[key] = None  # Another search's options do not carry over.
+        holder = {
+            key: tracking_keys(value)
+            if key == "tracking"
+            else str(value)
+            if isinstance(value, Path) and "." not in key
+            else value
+        }
+        anchor_paths(holder, Path.cwd())
+        assign(tree, key, holder[key])
+
+    def _engines(self, chosen: Any) -> list[dict[str, Any]]:
+        engines: list[dict[str, Any]] = []
+        for each in chosen if isinstance(chosen, list | tuple) else [chosen]:
+            if isinstance(each, str) and ("," in each or "${" in each):
+                engines += (
+                    self._engines(list(parse_values(each, "engine")[0])) if "${" not in each else [{"name": each}]
+                )
+                continue
+            each = dict(each) if isinstance(each, Mapping) else {"name": each or "replicate"}
+            own = self.composer.options("engine").get(str(each.setdefault("name", "replicate")))
+            if own and self.file and own.is_relative_to(self.file.parent / "engine"):
+                each = {
+                    "name": own.stem,
+                    **read_config(own)[0],
+                    **{k: v for k, v in each.items() if k != "name"},
+                }
+            engines.append({key: value for key, value in each.items() if key not in ("_target_", "defaults")})
+        return engines
+
+    def check_key(self, tree: dict[str, Any], key: str) -> None:
+        head, *rest = key.split(".")
+        if head in OPEN_KEYS or head == "hydra":
+            return
+        holder: Any = tree
+        for depth, part in enumerate([head, *rest]):
+            if not isinstance(holder, dict):
+                return
+            if part not in holder and not (depth and part in (defaults().get(head) or ())):
+                raise UnknownKey(key, part, [each for each in holder if each != "hydra"])
+            holder = holder.get(part)
+
+    def tree(self, choices: Mapping[str, Any]) -> dict[str, Any]:
+        """The unresolved config for one combination of the swept groups."""
+        identity = tuple(map(str, choices.values()))
+        if identity not in self._trees:
+            tree = self._apply(self.composer.compose({**self._choices, **choices}))
+            used = mentioned(value for _, value in leaves(tree)) | {"hydra"}
+            for key in tree:
+                if key not in defaults() and key not in used and not self.composer.options(str(key)):
+                    raise UnknownKey(key, key, defaults())
+            self._trees[identity] = tree
+        return copy.copy(self._trees[identity])
+
+    def folder_of(self, key: str) -> Path:
+        """What a relative path under this key is relative to."""
+        is_typed = bool({key, key.replace("params.", "grid.")} & self._typed)
+        return self.file.parent if self.file and not is_typed else Path.cwd()
+
+    def group_choices(self) -> Iterator[dict[str, Any]]:
+        groups = {key: axis.values for key, axis in self.axes.items() if axis.kind == "group"}
+        return (dict(zip(groups, each, strict=True)) for each in itertools.product(*groups.values()))
+
+
+class UnknownKey(ExperimentError):
+    def __init__(self, key: Any, part: Any, known: Any) -> None:
+        hint = suggest(part, list(map(str, known)), "keys")
+        if key == part and not hint.startswith("Did"):
+            hint = f"If it is a parameter of the model, write params.{key}. {hint}"
+        super().__init__(f"'{key}' is not a key of an experiment. {hint}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ExperimentError, self.args

@@ -1,0 +1,1 @@
+"""From estimates to decisions: precision, comparisons, sensitivity and searches."""

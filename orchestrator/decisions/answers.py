@@ -1,0 +1,48 @@
+"""The tables that answer an experiment's questions."""
+
+import numpy as np
+import pyarrow as pa
+
+from engines.analysis.warmup import BATCH, FEWEST_BATCHES, mser5
+from orchestrator.decisions.contrasts import derivatives, differences
+from orchestrator.decisions.indices import sobol_indices
+from orchestrator.errors import ExperimentError
+from orchestrator.results.folder import Folder
+from orchestrator.results.summary import with_points
+
+DERIVED = {"differences": differences, "derivatives": derivatives, "sobol": sobol_indices}
+WARMUPS = pa.schema([("point", pa.int64()), ("engine", pa.string()), ("output", pa.string()), ("warmup", pa.float64())])
+
+
+def asked(folder: Folder) -> list[str]:
+    sensitivity = folder.config.get("sensitivity") or {}
+    keys = {
+        **dict.fromkeys(("best", "trajectory"), folder.config.get("search")),
+        "precision": folder.config.get("precision"),
+        "differences": folder.config.get("compare_to"),
+        "derivatives": sensitivity.get("parameters"),
+        "sobol": sensitivity.get("sobol"),
+    }
+    return [name for name, value in keys.items() if value]
+
+
+def answer(folder: Folder, name: str, key: str) -> pa.Table:
+    """`key` is what asks for this table in a config."""
+    if name not in asked(folder):
+        raise ExperimentError(f"This experiment has no {name}. Run it with {key}.")
+    if not folder.is_decided:
+        raise ExperimentError(f"The run has not got as far as {name}. `orchestrate resume {folder.path}` finishes it.")
+    return folder.read(f"{name}.parquet")
+
+
+def warmups(folder: Folder, summary: pa.Table) -> pa.Table:
+    """For each series that is long enough, the time at which its mean has settled, or null if it has not."""
+    frame = summary.filter(summary["time"].is_valid()).select(["point", "engine", "output", "time", "mean"]).to_pandas()
+    rows = []
+    for keys, series in frame[np.isfinite(frame["mean"])].groupby(["point", "engine", "output"], sort=False):
+        if len(series) >= BATCH * FEWEST_BATCHES:
+            cut = mser5(series["mean"].to_numpy())
+            rows.append(
+                dict(zip(WARMUPS.names, (*keys, None if cut is None else series["time"].iloc[cut]), strict=True))
+            )
+    return with_points(pa.Table.from_pylist(rows, WARMUPS), folder, "engine")

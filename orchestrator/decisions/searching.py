@@ -1,0 +1,85 @@
+"""Runs a search on the scheduler, and estimates its picks again on fresh streams."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from engines.analysis.statistics import sample_statistics
+from engines.search.problem import FRESH, Found, Problem
+from orchestrator.config.packaged import load_class, target_of
+from orchestrator.decisions.observer import Observer
+from orchestrator.errors import ExperimentError
+from orchestrator.execution.scheduler import Scheduler
+
+FEWEST_FRESH = 10
+
+
+def search(scheduler: Scheduler) -> dict[str, pa.Table]:
+    """The tables `best` and `trajectory`."""
+    experiment, config = scheduler.experiment, scheduler.experiment.config
+    observer = Observer(scheduler, experiment.engines[0], "objective")
+    sign, gaps = 1 if config["objective"]["goal"] == "min" else -1, 0
+
+    def costs(points: Sequence[int], replications: range) -> np.ndarray:
+        nonlocal gaps
+        observer.run((point, replications) for point in dict.fromkeys(points))
+        values = sign * observer.values(points, replications)
+        usable = np.isfinite(values)
+        gaps += int((~usable).sum())
+        counts, totals = usable.sum(axis=1), np.where(usable, values, 0).sum(axis=1)
+        return np.where(usable, values, np.where(counts, totals / np.maximum(counts, 1), np.inf)[:, None])
+
+    options, settings = dict(config["search"]), experiment.points[0].settings
+    name = options.pop("name")
+    rng, allocations = (
+        np.random.default_rng([settings.seed, FRESH]),
+        experiment.allocations() if name == "descent" else [],
+    )
+    found: Found = load_class(target_of("search", name))(
+        Problem(len(experiment.points), costs, rng, observer.exact, allocations), **options
+    )
+    fresh = range(FRESH, FRESH + (1 if observer.exact else min(max(settings.replications, FEWEST_FRESH), FRESH)))
+    observer.run((point, fresh) for point in found.picks)
+    values = observer.values(found.picks, fresh)
+    if not np.isfinite(values[0]).any():
+        raise ExperimentError(
+            f"The objective {observer.output} is not a finite number for the designs tried, so none can be picked. "
+            "Correct the model, or choose another objective.output."
+        )
+    if gaps:
+        scheduler.reporter.warn(
+            f"{gaps:,} values of {observer.output} were missing or not finite. The design's mean stood in for them, "
+            "and a design without any lost; the stated probabilities do not allow for that."
+        )
+    best = {
+        "point": found.picks,
+        "probability": pa.array([found.probability] + [None] * (len(found.picks) - 1), pa.float64()),
+        **_estimates(values, config["confidence"], observer.exact),
+        **{
+            f"gap_{key}": each
+            for key, each in _estimates(values - values[0], config["confidence"], observer.exact, False).items()
+            if key != "n"
+        },
+    }
+    facts = {"output": observer.output, "assurance": found.assurance}
+    leaders, estimates = map(np.array, zip(*found.steps, strict=True))
+    estimates = np.where(np.isfinite(estimates), sign * estimates, np.nan)
+    steps = {"point": leaders, "step": np.arange(len(leaders)), "value": estimates}
+    return {
+        "best": pa.table(best, metadata=facts),
+        "trajectory": pa.table(steps | {"accumulated": np.nancumsum(estimates)}),
+    }
+
+
+def _estimates(values: np.ndarray, confidence: float, exact: bool, proportions: bool = True) -> dict[str, Any]:
+    groups = np.repeat(np.arange(len(values)), values.shape[1])
+    found = sample_statistics(groups, values.ravel(), len(values), confidence, proportions)
+    low, high = (found["mean"], found["mean"]) if exact else (found["ci_low"], found["ci_high"])
+    return {
+        "mean": found["mean"],
+        "ci_low": low,
+        "ci_high": high,
+        "n": pa.array(found["n"], mask=np.full(len(values), exact)),
+    }

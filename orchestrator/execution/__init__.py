@@ -1,0 +1,1 @@
+"""Plans shards of work and runs them on Ray actors or in this process."""

@@ -1,0 +1,70 @@
+"""A worker as a Ray actor."""
+
+import gc
+import os
+import pickle
+import socket
+import sys
+import tempfile
+from contextlib import ExitStack
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from engines.compiler.cache import compiling
+from orchestrator.config.source import ModelSource
+from orchestrator.errors import ExperimentError
+from orchestrator.execution.blackbox import BlackBox
+from orchestrator.execution.inputs import Inputs
+from orchestrator.execution.prints import FilePrints
+from orchestrator.execution.shipping import Shipment
+from orchestrator.execution.worker import Worker
+from orchestrator.results.folder import PRODUCT
+
+
+class Setup(NamedTuple):
+    source: ModelSource
+    start_folder: str
+    compile: bool
+    timeout: float | None
+    version: str
+    shipment: Shipment | None
+    search_path: list[str]
+
+
+class Actor:
+    def start(self, setup: Setup) -> tuple[str, str, str, str | None]:
+        """Returns the folder of its black box, its node's id and name, and why it cannot work if it cannot."""
+        import pandas  # noqa: F401  (Arrow would import it during the first shard.)
+        import ray
+
+        os.environ.setdefault("NUMBA_NUM_THREADS", "1")
+        # Under Ray's own folder for this session, so that it goes when that does.
+        scratch = Path(ray._private.worker.global_worker.node.get_session_dir_path(), "orchestrator")
+        scratch.mkdir(exist_ok=True)
+        folder = Path(tempfile.mkdtemp(dir=scratch))
+        place = str(folder), ray.get_runtime_context().get_node_id(), socket.gethostname()
+        box, prints, inputs = BlackBox(folder, setup.timeout), FilePrints(folder / "prints"), Inputs()
+        compiling.listener = box.pause
+        if version(PRODUCT) != setup.version:
+            return *place, f"It has {PRODUCT} {version(PRODUCT)}. Install {setup.version} on every node."
+        relocate = setup.shipment.unpack(scratch) if setup.shipment else str
+        source = setup.source.moved(relocate)
+        os.chdir(relocate(setup.start_folder))
+        sys.path += [entry for entry in setup.search_path if entry not in sys.path]
+        self._context = ExitStack()
+        try:
+            model = self._context.enter_context(source.loaded(inputs.watched))
+        except ExperimentError as error:
+            return *place, str(error)
+        prints.take()  # The driver has logged what importing prints.
+        gc.freeze()  # The libraries' objects would otherwise be searched by every full collection.
+        self.worker = Worker(source, model, setup.compile, prints, inputs, box)
+        return *place, None
+
+    def call(self, method: str, arguments: bytes) -> Any:
+        """The arguments come pickled, since they may hold objects of the model's own classes."""
+        return getattr(self.worker, method)(*pickle.loads(arguments))
+
+    def member_call(self, method: str, *arguments: Any) -> Any:
+        return self.worker.member_call(method, *arguments)

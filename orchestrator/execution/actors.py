@@ -1,0 +1,194 @@
+"""A pool of Ray actors that replaces those that die and grows with its cluster."""
+
+import itertools
+import os
+import re
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import ray
+from ray.exceptions import RayError, RayTaskError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from orchestrator.errors import ExperimentError
+from orchestrator.execution.actor import Actor, Setup
+from orchestrator.execution.blackbox import Wreck, read_wreck
+from orchestrator.execution.pool import Death, Pool, WorkerLost
+from orchestrator.execution.worker import Outcome, Shard, TeamFailure
+from orchestrator.reporter import Reporter
+
+POLL_SECONDS, CENSUS_SECONDS, PENDING_SECONDS = 0.2, 2.0, 30.0
+MOST_FAILED_STARTS = 3
+
+
+@dataclass
+class Slot:
+    handle: Any
+    pending: Any  # the call that it is busy with
+    box: str | None = None  # known once it has started
+    node: str = ""
+
+
+def _last_line(error: BaseException) -> str:
+    lines = [line.strip() for line in re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines() if line.strip()]
+    named = [line for line in lines if re.match(r"\w+(Error|Interrupt|Exit)\b", line)]
+    return (named or lines or [type(error).__name__])[-1][:300]
+
+
+class ActorPool(Pool):
+    def __init__(
+        self, setup: Setup, dumps: Callable[[Any], bytes], size: int | None, most: int, reporter: Reporter
+    ) -> None:
+        """`size` is the number of actors, or None for one on each of the cluster's processors, up to `most`."""
+        self.dumps, self.size, self.most, self.reporter = dumps, size, most, reporter
+        self.slots: dict[int, Slot] = {}
+        self._setup = ray.put(setup)
+        self._options: dict[str, Any] = {"num_cpus": 1}
+        if setup.shipment is None:
+            here = ray.get_runtime_context().get_node_id()
+            self._options = {
+                "num_cpus": 0,
+                "scheduling_strategy": NodeAffinitySchedulingStrategy(here, soft=False),
+            }
+        self._numbers, self._failed_starts = itertools.count(), 0
+        self._counted, self._wanted, self._last_ready = -CENSUS_SECONDS, 0, time.monotonic()
+
+    @property
+    def actors(self) -> int:  # type: ignore[override]
+        return sum(slot.box is not None for slot in self.slots.values())
+
+    def _grow(self) -> None:
+        now = time.monotonic()
+        if now - self._counted > CENSUS_SECONDS:
+            self._counted, self._wanted = (
+                now,
+                self.size or max(1, min(int(ray.cluster_resources().get("CPU", 0)), self.most)),
+            )
+        while len(self.slots) < self._wanted:
+            handle = ray.remote(Actor).options(**self._options).remote()
+            self.slots[next(self._numbers)] = Slot(handle, handle.start.remote(self._setup))
+        if self.actors:
+            self._last_ready = now
+        elif now - self._last_ready > PENDING_SECONDS:
+            self.reporter.note("Waiting for a free CPU on the Ray cluster; `ray status` shows what holds them.")
+
+    def await_start(self, everyone: bool) -> None:
+        """Waits for one actor, and briefly for the others unless they are all sure to come."""
+        deadline = float("inf")
+        while not self.slots or self.actors < len(self.slots):
+            self.wait()
+            if self.actors and not everyone:
+                deadline = min(deadline, time.monotonic() + 2)
+            if time.monotonic() > deadline:
+                return
+
+    def idle(self) -> list[int]:
+        return [number for number, slot in self.slots.items() if slot.pending is None]
+
+    def _send(self, worker: int, method: str, *arguments: Any) -> Any:
+        try:
+            payload = self.dumps(arguments)
+        except Exception as error:
+            raise ExperimentError(
+                f"A parameter cannot be sent to workers: {error}. Create it inside the model, or use workers=0."
+            ) from None
+        return self.slots[worker].handle.call.remote(method, payload)
+
+    def submit(self, worker: int, shard: Shard) -> None:
+        self.slots[worker].pending = self._send(
+            worker, "run_packed", shard._replace(designs=[]), list(map(tuple, shard.designs))
+        )
+
+    def wait(self) -> list[tuple[int, Outcome | Death]]:
+        self._grow()
+        busy = {slot.pending: number for number, slot in self.slots.items() if slot.pending is not None}
+        if not busy:
+            return []
+        if ray.wait(list(busy), timeout=POLL_SECONDS)[0]:
+            ready = ray.wait(list(busy), num_returns=len(busy), timeout=0)[0]
+            return [(busy[each], reply) for each in ready if (reply := self._collect(busy[each])) is not None]
+        return []
+
+    def _collect(self, number: int) -> Outcome | Death | None:
+        slot = self.slots[number]
+        pending, slot.pending = slot.pending, None
+        try:
+            reply = ray.get(pending)
+        except RayError as error:
+            death = self._bury(number, error)
+            if slot.box is None:
+                self._failed_starts += 1
+                if self._failed_starts >= MOST_FAILED_STARTS + len(self.slots) or "ModuleNotFound" in death.reason:
+                    raise ExperimentError(
+                        f"A worker could not start: {death.reason}. Every node needs paratemporal-orchestrator and "
+                        "the model's packages, in the same versions of Python and Ray."
+                    ) from None
+            return death if slot.box else None
+        if slot.box is not None:
+            return reply
+        slot.box, slot.node, host, problem = reply
+        if problem:
+            raise ExperimentError(f"The worker on {host} could not load the model. {problem}")
+        self._failed_starts = 0
+        return None
+
+    def _bury(self, number: int, error: BaseException) -> Death:
+        slot = self.slots.pop(number)
+        ray.kill(slot.handle)
+        wreck = Wreck()
+        with suppress(RayError, OSError):  # Its node may be gone too.
+            if slot.box and os.path.isdir(slot.box):
+                wreck = read_wreck(slot.box)
+            elif slot.box:
+                there = NodeAffinitySchedulingStrategy(slot.node, soft=False)
+                reader = ray.remote(read_wreck).options(num_cpus=0, scheduling_strategy=there, max_retries=0)
+                wreck = ray.get(reader.remote(slot.box), timeout=30)
+        is_telling = isinstance(error, RayTaskError) or slot.box is None
+        return Death(
+            wreck,
+            "out of memory" if "OutOfMemory" in type(error).__name__ else _last_line(error) if is_telling else "",
+        )
+
+    def call(self, worker: int, method: str, *arguments: Any) -> Any:
+        return self.results([worker], [self._send(worker, method, *arguments)])[0]
+
+    def results(self, workers: list[int], handles: list[Any]) -> list[Any]:
+        try:
+            return ray.get(handles)
+        except RayError as error:
+            if isinstance(cause := getattr(error, "cause", None), TeamFailure):
+                raise TeamFailure(*cause.args) from None
+            for worker in workers:
+                try:
+                    ray.get(self._send(worker, "drop_job"))
+                except RayError:
+                    self._bury(worker, error)
+            raise WorkerLost(_last_line(error)) from None
+
+    def abandon(self) -> None:
+        for number in [number for number, slot in self.slots.items() if slot.box and slot.pending]:
+            ray.kill(self.slots.pop(number).handle)
+
+    def close(self) -> None:
+        for slot in self.slots.values():
+            ray.kill(slot.handle)
+
+
+class ActorTeam:
+    def __init__(self, pool: ActorPool, target: str, design: Any) -> None:
+        self.pool, self.workers = pool, pool.idle()
+        self.size = len(self.workers)
+        self.everyone("join", target, design)
+
+    def everyone(self, method: str, *arguments: Any) -> list[Any]:
+        return self.get([self.pool._send(worker, method, *arguments) for worker in self.workers])
+
+    def call(self, member: int, method: str, *arguments: Any, returns: int = 1) -> Any:
+        handle = self.pool.slots[self.workers[member]].handle
+        return handle.member_call.options(num_returns=returns).remote(method, *arguments)
+
+    def get(self, handles: list[Any]) -> list[Any]:
+        return self.pool.results(self.workers, handles)

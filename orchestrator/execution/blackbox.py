@@ -1,0 +1,71 @@
+"""Files that say which replication an actor was running when it died, and why."""
+
+import faulthandler
+import mmap
+import shutil
+import struct
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from orchestrator.execution.prints import read_prints
+
+CELL = struct.Struct("qq")
+
+
+class Wreck(NamedTuple):
+    cell: tuple[int, int] | None = None  # point and replication
+    timed_out: bool = False
+    stack: str = ""
+    prints: str = ""
+
+
+class BlackBox:
+    def __init__(self, folder: Path, timeout: float | None) -> None:
+        self.timeout, self.spent = timeout, 0.0
+        self.continuing = False  # whether the time spent on a parked job still counts
+        (folder / "cell").write_bytes(CELL.pack(-1, -1))
+        with (folder / "cell").open("r+b") as file:
+            self._cell = mmap.mmap(file.fileno(), CELL.size)
+        self._words = memoryview(self._cell).cast("q")
+        self._stack = (folder / "stack").open("w")
+        self._began: float | None = None
+        faulthandler.enable(self._stack, all_threads=False)
+
+    def begin(self, point: int, replication: int) -> None:
+        if self.timeout:
+            self.spent *= self.continuing
+            self._arm()
+        self._words[0], self._words[1] = point, replication
+
+    def _arm(self) -> None:
+        # This watchdog is a native thread, so it fires even while native code holds the interpreter's lock.
+        assert self.timeout is not None
+        self._began = time.monotonic()
+        faulthandler.dump_traceback_later(max(self.timeout - self.spent, 1e-3), exit=True, file=self._stack)
+
+    def pause(self, paused: bool) -> None:
+        """Compiling does not count towards a timeout."""
+        if paused and self._began is not None:
+            faulthandler.cancel_dump_traceback_later()
+            self.spent, self._began = self.spent + time.monotonic() - self._began, None
+        elif not paused and self.timeout and CELL.unpack(self._cell)[0] >= 0:
+            self._arm()
+
+    def rest(self) -> None:
+        self.pause(True)
+        CELL.pack_into(self._cell, 0, -1, -1)
+
+
+def read_wreck(folder: str) -> Wreck:
+    path = Path(folder)
+    point, replication = CELL.unpack((path / "cell").read_bytes())
+    stack = (path / "stack").read_text(errors="replace")
+    wreck = Wreck(
+        (point, replication) if point >= 0 else None,
+        stack.startswith("Timeout"),
+        stack,
+        read_prints(path / "prints"),
+    )
+    shutil.rmtree(path, ignore_errors=True)
+    return wreck

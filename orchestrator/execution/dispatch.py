@@ -1,0 +1,198 @@
+"""One engine's work, from its plan to its last shard: feeding workers, and dealing with their deaths."""
+
+import math
+import sys
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+from engines.harvest import Failure
+from orchestrator.config.packaged import engine_class, target_of
+from orchestrator.execution.branches import unread
+from orchestrator.execution.failures import FailureWatch
+from orchestrator.execution.plan import Block, Plan
+from orchestrator.execution.pool import Death, InProcess
+from orchestrator.execution.trees import LongTrees
+from orchestrator.execution.worker import Outcome, Shard
+from orchestrator.results.tables import failure_table
+
+if TYPE_CHECKING:
+    from orchestrator.execution.scheduler import Scheduler
+
+ATTEMPTS = 3
+WORTH_RAY_SECONDS = 12.0
+CHEAP_SHARE = 20  # One repeat is cheap among this many replications, however long it takes.
+
+
+class Dispatch:
+    def __init__(
+        self,
+        scheduler: "Scheduler",
+        engine: str,
+        plan: Plan,
+        missing: Sequence[tuple[int, list[range]]],
+        show_progress: Callable[[float], None],
+    ) -> None:
+        self.scheduler, self.engine, self.plan, self.show_progress = scheduler, engine, plan, show_progress
+        self.experiment, self.writer, self.reporter = (
+            scheduler.experiment,
+            scheduler.writer,
+            scheduler.reporter,
+        )
+        self.kind, self.target = engine_class(engine), target_of("engine", engine)
+        sizes = [sum(map(len, ranges)) for _, ranges in missing if ranges]
+        self.watch = FailureWatch(
+            self.experiment, self.reporter, len(sizes), max(sizes), self.writer.coverage[engine].count > 0
+        )
+        self.running: dict[int, Block] = {}
+        self.trees = LongTrees(self)
+        self.total, self.finished = plan.remaining, 0
+        self.deaths: Counter[tuple[int, int]] = Counter()
+        self._compile_s: dict[int, float] = defaultdict(float)
+        self.started = self._accounted = time.perf_counter()
+
+    def run(self) -> None:
+        try:
+            while self.plan.remaining or self.running or self.trees.waiting:
+                if not self.running and self.wants_actors():
+                    self.start_actors()
+                self._feed()
+                if self.trees.waiting and not (self.running or self.plan.remaining):
+                    self.trees.share_one()
+                for worker, reply in self.scheduler.pool.wait():
+                    block = self.running.pop(worker)
+                    self._lose(block, reply) if isinstance(reply, Death) else self.receive(worker, block, reply)
+                self._feed()  # Before the disk is touched, so that no worker waits for it.
+                self.tick()
+            self.watch.show()
+        finally:
+            self._account_time()
+            self.writer.commit()
+
+    def wants_actors(self, seconds_left: float = 0.0) -> bool:
+        """Whether work that began in this process has turned out to outweigh starting Ray."""
+        is_open = self.scheduler.may_use_actors and isinstance(self.scheduler.pool, InProcess)
+        is_long = max(seconds_left, self.plan.seconds_left()) > WORTH_RAY_SECONDS and self.seconds_running() > 0.5
+        return is_open and (is_long or bool(self.trees.waiting))
+
+    def seconds_running(self) -> float:
+        return time.perf_counter() - self.started - max(self._compile_s.values(), default=0.0)
+
+    def start_actors(self) -> None:
+        self._account_time()
+        self.scheduler.start_actors(sys.maxsize)
+        self._accounted = time.perf_counter()
+
+    def _account_time(self) -> None:
+        now = time.perf_counter()
+        self.writer.account(self.engine, wall_s=now - self._accounted, workers=self.scheduler.pool.actors)
+        self._accounted = now
+
+    def tick(self) -> None:
+        self._account_time()
+        self.writer.commit_if_due()
+        self.watch.see([], False)
+        self.show_progress(self.finished + sum(self.trees.progress.values()))
+
+    def _feed(self) -> None:
+        pool = self.scheduler.pool
+        for worker in pool.idle():
+            if not self.plan.remaining or self.wants_actors():
+                return
+            block, seconds = self.plan.take(max(pool.actors, 1))
+            block, checkpoint = self.trees.with_checkpoint(block)
+            self.submit(worker, block, seconds, checkpoint=checkpoint)
+
+    def submit(
+        self,
+        worker: int,
+        block: Block,
+        seconds: float,
+        checkpoint: list[bytes] | None = None,
+        continues: bool = False,
+    ) -> None:
+        designs = [self.experiment.design(point, self.engine) for point in block.points]
+        repeat_below = 0.0
+        if self.scheduler.repeat_pending and self.kind.replicated and not self.running:
+            repeat_below = math.inf if self.total >= CHEAP_SHARE else 1.0
+        limit = max(2 * seconds, 0.5)
+        shard = Shard(
+            self.engine,
+            self.target,
+            designs,
+            block.replications,
+            limit,
+            repeat_below,
+            self.trees.may_spread(block),
+            checkpoint,
+            continues,
+        )
+        self.running[worker] = block
+        self.scheduler.pool.submit(worker, shard)
+
+    def receive(self, worker: int, block: Block, outcome: Outcome) -> None:
+        if (
+            outcome.done
+            and not self.finished
+            and (error := unread(self.experiment, outcome.work, only_unmentioned=True))
+        ):
+            raise error
+        longest = max(self._compile_s.values(), default=0.0)
+        self._compile_s[worker] += outcome.compile_s
+        self.writer.account(self.engine, **outcome.work, compile_s=max(0.0, self._compile_s[worker] - longest))
+        self.writer.add(self.engine, outcome.tables, outcome.done, outcome.first_names, outcome.inputs)
+        self.writer.log(outcome.prints)
+        self.finished += outcome.covered
+        for note in outcome.notes:
+            self.reporter.note(note)
+        if outcome.unrepeatable is not None:
+            self.scheduler.repeat_pending = False
+        if outcome.unrepeatable:
+            self.reporter.warn(
+                f"Repeating a replication changed {', '.join(outcome.unrepeatable[:5])}, so the results cannot be "
+                "reproduced. "
+                "The model has randomness that we did not seed, such as default_rng() without a seed, or keeps state "
+                "between calls. Draw from its rng or seed argument."
+            )
+        self.plan.measure(outcome.covered, outcome.seconds)
+        self.plan.put_back(block.after(outcome.covered + bool(outcome.parked)))
+        self.trees.forget(block.points[: outcome.covered], outcome.failures)
+        self.watch.see(outcome.failures, bool(outcome.done))
+        if outcome.parked:
+            self.trees.carry_on(worker, outcome.parked)
+
+    def _lose(self, block: Block, death: Death) -> None:
+        """Blames the replication that was running, and requeues the others."""
+        wreck = death.wreck
+        self.writer.log(wreck.prints)
+        if self.kind.together > 1 and len(block.points) > 1:  # Designs that ran together share the blame.
+            half = len(block.points) // 2
+            return self.plan.put_back(
+                [block._replace(points=part) for part in (block.points[:half], block.points[half:])]
+            )
+        is_known = wreck.cell is not None and wreck.cell[0] in block.points and wreck.cell[1] in block.replications
+        point, replication = cell = wreck.cell if wreck.cell and is_known else (block.points[0], block.replications[0])
+        suspect, *others = block.around(point, replication)
+        self.plan.put_back(others)
+        self.deaths[cell] += 1
+        if wreck.timed_out:
+            message = f"It ran for longer than timeout={self.experiment.config['timeout']:g} seconds."
+            self.fail(Failure(point, replication, "timeout", message, wreck.stack))
+        elif self.deaths[cell] >= ATTEMPTS * (1 if is_known else 2):
+            cause = death.reason or wreck.stack.partition("\n")[0].removeprefix("Fatal Python error: ")
+            message = (
+                f"It crashed its worker {self.deaths[cell]} times ({cause or 'killed, out of memory, or os._exit'})."
+            )
+            self.fail(Failure(point, replication, "crash", message, wreck.stack))
+        else:
+            self.reporter.note(
+                f"A worker died{f' in point {point}, replication {replication}' * is_known}; its work is retried."
+            )
+            self.plan.put_back([suspect])
+
+    def fail(self, failure: Failure) -> None:
+        self.writer.add(self.engine, {"failures": failure_table(self.engine, [failure])}, [], [], {})
+        self.finished += 1
+        self.trees.forget([failure.point], [failure])
+        self.watch.see([failure], False)

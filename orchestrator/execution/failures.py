@@ -1,0 +1,94 @@
+"""Shows failures as they happen, and stops a run in which everything fails alike."""
+
+import re
+import time
+from collections import Counter
+from collections.abc import Sequence
+
+from engines.harvest import Failure
+from orchestrator.config.encoding import plain
+from orchestrator.config.experiment import Experiment
+from orchestrator.errors import ExperimentError, RunStopped
+from orchestrator.reporter import Reporter
+
+# How many different replications must fail alike: few where each is costly, or the fault is plain.
+ENOUGH = {"exception": 16, "invalid": 4, "limit": 2, "crash": 4, "timeout": 4}
+LONG_SECONDS, ENOUGH_POINTS = 60.0, 8
+SHOWN_OF_A_KIND, SHOWN_IN_ALL = 3, 20
+
+
+class AllFailed(Exception):
+    def __init__(self, error: ExperimentError) -> None:
+        self.error = error
+
+
+class FailureWatch:
+    def __init__(
+        self, experiment: Experiment, reporter: Reporter, points: int, replications: int, any_success: bool
+    ) -> None:
+        self.experiment, self.reporter = experiment, reporter
+        self.point_count, self.replication_count, self.any_success = points, replications, any_success
+        self.kinds: Counter[tuple[str, str]] = Counter()
+        self._points: set[int] = set()
+        self._replications: set[int] = set()
+        self._held: list[Failure] = []
+        self._first: Failure | None = None
+        self._shown, self._started = 0, time.monotonic()
+
+    def see(self, failures: Sequence[Failure], succeeded: bool) -> None:
+        self.any_success |= succeeded
+        for failure in failures:
+            self._first = self._first or failure
+            kind = failure.kind, re.sub(r"[-+.\de]*\d", "#", failure.message)[:60]
+            self.kinds[kind] += 1
+            if self.kinds[kind] <= SHOWN_OF_A_KIND:
+                self._held.append(failure)
+            if not self.any_success:
+                self._points.add(failure.point)
+                self._replications.add(failure.replication)
+        if self._is_hopeless():
+            raise AllFailed(self._error())
+        # A fault that may be about to end the run waits a moment, so as to be reported once.
+        if not self._is_uniform() or time.monotonic() - self._started > 3:
+            self.show()
+
+    def _is_uniform(self) -> bool:
+        return not self.any_success and len(self.kinds) == 1
+
+    def _is_hopeless(self) -> bool:
+        if not self._is_uniform() or self._first is None:
+            return False
+        enough = min(ENOUGH[self._first.kind], self.replication_count)
+        if len(self._points) == self.point_count and len(self._replications) >= enough:
+            return True
+        is_long = time.monotonic() - self._started > LONG_SECONDS
+        return (
+            is_long
+            and len(self._points) >= min(ENOUGH_POINTS, self.point_count)
+            and self.kinds.total() >= ENOUGH_POINTS
+        )
+
+    def show(self) -> None:
+        for failure in self._held:
+            self._shown += 1
+            if self._shown <= SHOWN_IN_ALL:
+                self.reporter.note(
+                    f"Failed: {self._place(failure)}: "
+                    f"{failure.message.splitlines()[-1] if failure.message else failure.kind}"
+                )
+        self._held = []
+
+    def _place(self, failure: Failure) -> str:
+        params = self.experiment.points[failure.point].params
+        values = ", ".join(f"{name}={str(plain(value))[:30]}" for name, value in list(params.items())[:6])
+        return f"point {failure.point}{f' ({values})' if values else ''}, replication {failure.replication}"
+
+    def _error(self) -> ExperimentError:
+        failure = self._first
+        assert failure is not None
+        if failure.kind in ("invalid", "limit"):
+            return ExperimentError(failure.message)
+        detail = failure.traceback.strip() if failure.kind == "exception" else failure.message
+        return RunStopped(
+            f"Every replication so far failed alike, so the run stopped. At {self._place(failure)}:\n{detail}"
+        )

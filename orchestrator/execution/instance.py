@@ -1,0 +1,176 @@
+"""Starts a private Ray instance, or joins a cluster."""
+
+import functools
+import logging
+import os
+import secrets
+import socket
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any
+from unittest import mock
+
+from orchestrator.errors import ExperimentError, RunStopped
+from orchestrator.execution.processes import Janitor
+from orchestrator.execution.signals import interruptible, uninterrupted
+
+ALWAYS = {
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "disabled:",
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
+}
+QUIETLY: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
+EAGER_FREE = {"free_objects_period_milliseconds": 0}  # Otherwise a stream of objects touches ever new memory.
+LONGEST_TEMP_PATH = 40  # Ray's socket paths must fit in 107 bytes.
+CONNECT_SECONDS = 5.0
+
+
+@functools.cache
+def _token() -> str:
+    return secrets.token_hex(32)
+
+
+@contextmanager
+def _environment(values: Mapping[str, str]) -> Iterator[None]:
+    earlier = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in earlier.items():
+            os.environ.pop(name, None) if value is None else os.environ.update({name: value})
+
+
+@contextmanager
+def connected(cluster: str, cpus: int) -> Iterator[None]:
+    """Uses the caller's own Ray connection if there is one, and leaves it open."""
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        yield
+        return
+    with interruptible(), _environment(ALWAYS), _private(cpus) if cluster == "local" else _joined(cluster):
+        yield
+
+
+@contextmanager
+def _session(**options: Any) -> Iterator[None]:
+    import ray
+    from ray._private import ray_constants, worker
+    from ray._raylet import AuthenticationTokenLoader, Config
+
+    with ExitStack() as patches:
+        # Ray reads these once, and may have been imported or used before.
+        Config.initialize("")
+        AuthenticationTokenLoader.instance().reset_cache()
+        patches.enter_context(mock.patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
+        # This thread would print a long notice for each dead worker, which we report ourselves.
+        patches.enter_context(mock.patch.object(worker, "listen_error_messages", lambda *_: None))
+        hook = sys.excepthook
+        try:
+            ray.init(**options, **QUIETLY)
+            with interruptible():  # Ray has put in a SIGTERM handler of its own.
+                yield
+        finally:
+            with uninterrupted():
+                ray.shutdown()
+                sys.excepthook = hook
+
+
+@contextmanager
+def _private(cpus: int) -> Iterator[None]:
+    settings = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": _token()}
+    base = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
+    scratch = tempfile.mkdtemp(prefix="ray-", dir=base if len(os.fsencode(base)) + 13 <= LONGEST_TEMP_PATH else "/tmp")
+    with closing(Janitor(scratch)) as janitor, _environment(settings), ExitStack() as stack:
+        for owner, name, replacement in _patches(janitor):
+            stack.enter_context(mock.patch.object(owner, name, replacement))
+        options = {"num_cpus": cpus, "num_gpus": 0, "resources": {"TPU": 0}, "include_dashboard": False}
+        try:
+            stack.enter_context(
+                _session(address="local", _temp_dir=scratch, _system_config=dict(EAGER_FREE), **options)
+            )
+        except Exception as error:
+            raise RunStopped(f"Ray could not start here: {error} Use workers=0 to run in this process.") from None
+        janitor.watch_descendants()  # Ray's agents would outlive their parent by a minute.
+        yield
+
+
+def _patches(janitor: Janitor) -> list[tuple[Any, str, Any]]:
+    from ray._private import ray_constants, services, utils
+    from ray._private.node import Node
+
+    start_process, start_node, kill_all = services.start_ray_process, Node.start_ray_processes, Node.kill_all_processes
+
+    def start_watched(*arguments: Any, **keywords: Any) -> Any:
+        started = start_process(*arguments, **keywords)
+        janitor.watch(started.process.pid)
+        return started
+
+    def start_and_await(node: Any) -> None:
+        """Ray itself looks for the new node only once a second."""
+        start_node(node)
+        deadline = time.monotonic() + CONNECT_SECONDS
+        while not node.get_gcs_client().get_all_node_info() and time.monotonic() < deadline:
+            time.sleep(0.02)
+
+    def kill_at_once(node: Any, **_: Any) -> None:
+        janitor.watch_descendants()
+        kill_all(node, check_alive=False, allow_graceful=False, wait=True)
+
+    return [
+        (ray_constants, "ENABLE_RAY_CLUSTER", False),
+        # The API server asks cloud metadata addresses who we are, whatever the settings; actors do not need it.
+        (Node, "start_api_server", lambda *_, **__: None),
+        (Node, "start_monitor", lambda *_: None),
+        (utils, "get_dashboard_dependency_error", ImportError),  # This keeps the node's agent minimal.
+        (services, "start_ray_process", start_watched),
+        (Node, "start_ray_processes", start_and_await),
+        (Node, "kill_all_processes", kill_at_once),
+    ]
+
+
+def _address(cluster: str) -> str:
+    if cluster != "auto":
+        return cluster
+    from ray._private.utils import read_ray_address
+
+    address = os.environ.get("RAY_ADDRESS") or "auto"
+    address = read_ray_address() if address == "auto" else address
+    if not address:
+        raise ExperimentError(
+            "cluster=auto found no Ray cluster here. "
+            "Start one with `ray start`, set RAY_ADDRESS, or give cluster=HOST:PORT."
+        )
+    return address
+
+
+@contextmanager
+def _joined(cluster: str) -> Iterator[None]:
+    address = _address(cluster)
+    host, _, port = address.removeprefix("ray://").rpartition(":")
+    if not host or not port.isdigit() or "/" in host:
+        raise ExperimentError(
+            f"cluster must be local, auto or the head's HOST:PORT (often port 6379), not '{address}'."
+        )
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), CONNECT_SECONDS).close()
+    except (OSError, OverflowError) as error:
+        raise ExperimentError(
+            f"Cannot reach a Ray cluster at {address}: {error}. Check the address, and that its head is running."
+        ) from None
+    with ExitStack() as stack:
+        try:
+            with _environment({"RAY_gcs_server_request_timeout_seconds": "5", "RAY_py_gcs_connect_timeout_s": "5"}):
+                from ray._private import ray_constants
+
+                with mock.patch.object(ray_constants, "NUM_REDIS_GET_RETRIES", 1):
+                    stack.enter_context(_session(address=address))
+        except Exception as error:
+            raise ExperimentError(
+                f"Cannot join the Ray cluster at {address}: {' '.join(str(error).split())[:400]} "
+                "Run on one of its nodes, with its version of Ray and its RAY_AUTH_MODE and RAY_AUTH_TOKEN."
+            ) from None
+        yield

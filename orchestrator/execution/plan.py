@@ -1,0 +1,89 @@
+"""Cuts the missing work into shards whose size follows its measured cost."""
+
+from collections import defaultdict, deque
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import NamedTuple
+
+SHORTEST_SECONDS, LONGEST_SECONDS = 0.05, 1.0
+SCOUTS = 8
+
+
+class Block(NamedTuple):
+    points: Sequence[int]
+    replications: range
+
+    @property
+    def size(self) -> int:
+        return len(self.points) * len(self.replications)
+
+    def after(self, covered: int) -> list["Block"]:
+        """What is left once this many replications are done, point by point."""
+        whole, rest = divmod(covered, len(self.replications))
+        return [
+            self._replace(points=self.points[whole : whole + bool(rest)], replications=self.replications[rest:]),
+            self._replace(points=self.points[whole + bool(rest) :]),
+        ]
+
+    def around(self, point: int, replication: int) -> list["Block"]:
+        """One replication on its own, and then all the others."""
+        start, stop = self.replications.start, self.replications.stop
+        return [
+            Block([point], range(replication, replication + 1)),
+            Block([point], range(start, replication)),
+            Block([point], range(replication + 1, stop)),
+            Block([each for each in self.points if each != point], self.replications),
+        ]
+
+
+class Plan:
+    def __init__(
+        self, missing: Iterable[tuple[int, Sequence[range]]], together: int, family: Callable[[int], Hashable]
+    ) -> None:
+        self.together = together
+        self.cost: float | None = None  # seconds for one replication, lately
+        groups = defaultdict(list)
+        for point, ranges in missing:
+            for replications in ranges:
+                groups[family(point), replications].append(point)
+        blocks = [Block(points, replications) for (_, replications), points in groups.items()]
+        if together == 1:
+            blocks = _scouts_first(blocks)
+        self._queue: deque[Block] = deque()
+        self.remaining = 0
+        self.put_back(blocks)
+
+    def put_back(self, blocks: Sequence[Block]) -> None:
+        self._queue.extendleft(block for block in reversed(blocks) if block.size)
+        self.remaining += sum(block.size for block in blocks)
+
+    def measure(self, covered: int, seconds: float) -> None:
+        if covered:
+            self.cost = max(seconds / covered, 1e-9)
+
+    def seconds_left(self) -> float:
+        return (self.cost or 0.0) * self.remaining
+
+    def take(self, workers: int) -> tuple[Block, float]:
+        """The next shard and the time it should take. Shards shrink towards the end, so workers finish together."""
+        seconds = min(
+            max(self.seconds_left() / (3 * workers), SHORTEST_SECONDS), LONGEST_SECONDS * (1 + workers // 100)
+        )
+        size = max(1, min(int(seconds / self.cost), -(-self.remaining // workers))) if self.cost else 1
+        block = self._queue.popleft()
+        points, replications = block
+        width = max(size // len(replications), self.together, min(size, 8 * self.together) * (self.together > 1))
+        depth = max(1, size // min(width, len(points)))
+        self.remaining -= block.size
+        self.put_back([Block(points[:width], replications[depth:]), Block(points[width:], replications)])
+        return block._replace(points=points[:width], replications=replications[:depth]), seconds
+
+
+def _scouts_first(blocks: list[Block]) -> list[Block]:
+    """Every point gets one replication early, a spread of them first, so that a broken model shows at once."""
+    scouts, others, rest = [], [], []
+    for points, replications in blocks:
+        step = -(-len(points) // SCOUTS)
+        scouts.append(Block(points[::step], replications[:1]))
+        others.append(Block([point for place, point in enumerate(points) if place % step], replications[:1]))
+        rest.append(Block(points, replications[1:]))
+    return scouts + others + rest

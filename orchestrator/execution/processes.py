@@ -1,0 +1,68 @@
+"""Ends processes that we started. Run as a program, it does so once its parent is gone, however that died."""
+
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+
+import psutil
+
+
+def _end(processes: Iterable[psutil.Process]) -> None:
+    family = []
+    for process in processes:
+        with suppress(psutil.Error):
+            family += [process, *process.children(recursive=True)] if process.is_running() else []
+    for process in family:
+        with suppress(psutil.Error):
+            process.kill()  # psutil checks that the id has not passed to another process.
+    for process in family:
+        with suppress(psutil.Error):
+            for _ in range(200):
+                if not process.is_running() or process.status() == psutil.STATUS_ZOMBIE:
+                    break
+                time.sleep(0.01)
+
+
+def _known(ids: Iterable[int]) -> list[psutil.Process]:
+    found = []
+    for each in ids:
+        with suppress(psutil.Error):
+            found.append(psutil.Process(each))
+    return found
+
+
+def end_processes(ids: Iterable[int]) -> None:
+    """With all their descendants."""
+    _end(_known(ids))
+
+
+class Janitor:
+    """Ends the watched processes and removes a folder when it is closed, or when this process dies."""
+
+    def __init__(self, folder: str) -> None:
+        command = [sys.executable, "-P", __file__, folder]
+        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True, bufsize=0)
+        self._watched: list[psutil.Process] = []
+
+    def watch(self, process_id: int) -> None:
+        self._watched += _known([process_id])
+        with suppress(OSError):
+            assert self._process.stdin is not None
+            self._process.stdin.write(b"%d\n" % process_id)
+
+    def watch_descendants(self) -> None:
+        for process in list(self._watched):
+            with suppress(psutil.Error):
+                for child in process.children(recursive=True):
+                    self.watch(child.pid)
+
+    def close(self) -> None:
+        self._process.communicate()
+
+
+if __name__ == "__main__":
+    _end([process for line in sys.stdin for process in _known([int(line)])])
+    shutil.rmtree(sys.argv[1], ignore_errors=True)

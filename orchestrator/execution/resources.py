@@ -1,0 +1,36 @@
+"""How many processors this process may really use."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+
+def _container_limits(root: Path, membership: Path) -> Iterator[float]:
+    """CPU quotas of our control group and those above it, in cgroup version 2 or 1."""
+    groups = ["/"]
+    with suppress(OSError):
+        groups += [line.split(":", 2)[2] for line in membership.read_text().splitlines()]
+    for group in {each for own in groups for each in (Path(own), *Path(own).parents)}:
+        relative = str(group).lstrip("/")
+        with suppress(OSError, ValueError):
+            quota, period = (root / relative / "cpu.max").read_text().split()
+            yield int(quota) / int(period)
+        with suppress(OSError, ValueError):
+            quota, period = (
+                (root / "cpu" / relative / f"cpu.cfs_{name}_us").read_text() for name in ("quota", "period")
+            )
+            if int(quota) > 0:
+                yield int(quota) / int(period)
+
+
+def available_cpus(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int:
+    limits: list[float] = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    limits += _container_limits(root, membership)
+    limits += [
+        int(value)
+        for name in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE")
+        if (value := os.environ.get(name, "")).isdigit()
+    ]
+    return max(1, math.floor(min(limits)))

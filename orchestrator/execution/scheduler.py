@@ -1,0 +1,113 @@
+"""Gets replications done: it chooses where they run, and stores them as they come."""
+
+import math
+import sys
+from collections.abc import Iterable
+from contextlib import ExitStack
+from importlib.metadata import version
+
+from orchestrator.config.experiment import Experiment
+from orchestrator.config.packaged import engine_class, target_of
+from orchestrator.execution.dispatch import Dispatch
+from orchestrator.execution.plan import Plan
+from orchestrator.execution.pool import InProcess, Pool
+from orchestrator.execution.resources import available_cpus
+from orchestrator.execution.worker import Worker
+from orchestrator.reporter import Reporter
+from orchestrator.results.folder import PRODUCT
+from orchestrator.results.writer import Writer
+
+SAMPLED_POINTS = 5
+
+
+class Scheduler:
+    def __init__(
+        self, experiment: Experiment, writer: Writer, reporter: Reporter, worker: Worker, stack: ExitStack
+    ) -> None:
+        self.experiment, self.writer, self.reporter = experiment, writer, reporter
+        self.pool: Pool = InProcess(worker)
+        self.repeat_pending = not any(coverage.count for coverage in writer.coverage.values())
+        self._stack, config = stack, experiment.config
+        self.cpus = available_cpus() if config["cluster"] == "local" else sys.maxsize
+        forced = config["timeout"] or config["cluster"] != "local" or experiment.model.kind == "function"
+        self.needs_actors = bool(forced) if config["workers"] == "auto" else config["workers"] > 0
+        self.may_use_actors = self.needs_actors or (config["workers"] == "auto" and self.cpus > 1)
+
+    def evaluate(self, engine: str, wanted: Iterable[tuple[int, range]], label: str = "") -> None:
+        """Runs those of these replications that are neither stored nor have just failed."""
+        experiment, kind = self.experiment, engine_class(engine)
+        done, failed = self.writer.coverage[engine], self.writer.failed[engine]
+        missing = [
+            (point, [rest for gap in done.missing(point, cells) for rest in failed.missing(point, gap)])
+            for point, replications in wanted
+            for cells in [replications if kind.replicated else range(1)]
+        ]
+        has_families = kind.together > 1
+
+        def family(point: int) -> object:
+            return kind.family(experiment.model, experiment.design(point, engine)) if has_families else None
+
+        plan = Plan(missing, kind.together, family)
+        if not plan.remaining:
+            return
+        if self.needs_actors:
+            self.start_actors(plan.remaining if kind.replicated and not label else sys.maxsize)
+        with self.reporter.progress(label or engine, plan.remaining) as show_progress:
+            Dispatch(self, engine, plan, missing, show_progress).run()
+
+    def start_actors(self, most: int) -> None:
+        if not isinstance(self.pool, InProcess):
+            return
+        from orchestrator.execution.instance import connected
+        from orchestrator.execution.shipping import pack
+
+        experiment, config = self.experiment, self.experiment.config
+        is_local, source = config["cluster"] == "local", experiment.source.portable()
+        size = config["workers"] if config["workers"] != "auto" else min(self.cpus, most) if is_local else None
+        shipment = None if is_local else pack([experiment.start_folder, *source.folders])
+        self._stack.enter_context(connected(config["cluster"], size or 1))
+        from orchestrator.execution.actor import Setup
+        from orchestrator.execution.actors import ActorPool
+
+        search_path = list(filter(None, sys.path)) if is_local else []
+        setup = Setup(
+            source,
+            str(experiment.start_folder),
+            config["compile"],
+            config["timeout"],
+            version(PRODUCT),
+            shipment,
+            search_path,
+        )
+        self.pool = pool = ActorPool(setup, experiment.source.dumps, size, most, self.reporter)
+        self._stack.callback(pool.close)
+        pool.await_start(everyone=is_local)
+
+    def time_conventional(self, engine: str, compile: bool) -> None:
+        """Estimates what the conventional engine would have needed, from timed samples at a few points."""
+        experiment, conventional = self.experiment, engine_class(engine).conventional
+        kind, counts = engine_class(conventional), self.writer.coverage[engine].counts(len(experiment.points))
+        points = counts.nonzero()[0]
+        sample = points[len(points) // (2 * SAMPLED_POINTS) :: math.ceil(len(points) / SAMPLED_POINTS)].tolist()
+        while not self.pool.idle():
+            self.pool.wait()
+        if kind.misfit(experiment.model, experiment.design(sample[0], conventional)):
+            return
+        try:
+            seconds = [
+                self.pool.call(
+                    self.pool.idle()[0],
+                    "timed_sample",
+                    target_of("engine", conventional),
+                    experiment.design(point, conventional),
+                    compile,
+                )
+                for point in sample
+            ]
+        except Exception:
+            return  # The conventional engine cannot run this model, so there is no speedup to report.
+        self.writer.account(
+            engine,
+            conventional_s=sum(seconds) / len(seconds) * int(counts.sum() if kind.replicated else len(points)),
+        )
+        self.writer.commit()

@@ -1,0 +1,35 @@
+"""Ctrl-C and SIGTERM both interrupt a run, though never in the middle of a write."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+@contextmanager
+def _handled(handler: Any) -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = {number: signal.signal(number, handler) for number in SIGNALS}
+    try:
+        yield
+    finally:
+        for number, restored in earlier.items():
+            signal.signal(number, signal.SIG_DFL if restored is None else restored)
+
+
+def interruptible() -> Any:
+    return _handled(signal.default_int_handler)
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    caught: list[int] = []
+    with _handled(lambda number, frame: caught.append(number)):
+        yield
+    if caught:
+        raise KeyboardInterrupt

@@ -1,0 +1,142 @@
+"""Exact jobs that outlast a shard: their checkpoints, and sharing one among all the actors."""
+
+import pickle
+import time
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from engines.errors import ModelError
+from engines.harvest import Failure, Harvest
+from engines.interface import ExactEngine, Next
+from orchestrator.execution.plan import LONGEST_SECONDS, Block
+from orchestrator.execution.pool import InProcess, WorkerLost
+from orchestrator.execution.worker import Parked, TeamFailure, outcome_of
+
+if TYPE_CHECKING:
+    from orchestrator.execution.dispatch import Dispatch
+
+CHECKPOINT_SECONDS, CHECKPOINT_SHARE = 3.0, 40  # Saving takes at most one part in this many of the time.
+WORTH_SPREADING_SECONDS = 5.0
+MOST_LOSSES = 5
+
+
+class LongTrees:
+    def __init__(self, dispatch: "Dispatch") -> None:
+        self.dispatch, self.writer, self.engine = dispatch, dispatch.writer, dispatch.engine
+        self.waiting: list[int] = []  # points whose checkpoint awaits a team
+        self.progress: dict[int, float] = {}
+        self._saved = self.writer.checkpointed(self.engine)
+        self._due: dict[int, float] = {}
+        self._solitary: set[int] = set()
+
+    def with_checkpoint(self, block: Block) -> tuple[Block, list[bytes] | None]:
+        """A point with a checkpoint runs on its own."""
+        place = (
+            next((place for place, point in enumerate(block.points) if point in self._saved), None)
+            if self._saved
+            else None
+        )
+        if place is None:
+            return block, None
+        self.dispatch.plan.put_back(block.after(max(place, 1)))
+        checkpoint = None if place else list(self.writer.load_checkpoint(self.engine, block.points[0]))
+        return block._replace(points=block.points[: max(place, 1)]), checkpoint
+
+    def may_spread(self, block: Block) -> bool:
+        dispatch, scheduler = self.dispatch, self.dispatch.scheduler
+        if dispatch.kind.replicated or dispatch.experiment.config["timeout"] or block.points[0] in self._solitary:
+            return False
+        size = scheduler.pool.actors
+        if isinstance(scheduler.pool, InProcess) and scheduler.may_use_actors:
+            size = scheduler.cpus * (dispatch.seconds_running() > WORTH_SPREADING_SECONDS)
+        return 2 * (dispatch.total - dispatch.finished) <= size
+
+    def forget(self, points: Sequence[int], failures: Sequence[Failure]) -> None:
+        """A job that hit a limit keeps its checkpoint, to go on from once the limit is raised."""
+        if self._saved or self.progress:
+            for point in points:
+                self.progress.pop(point, None)
+                if point in self._saved and all(failure.point != point for failure in failures):
+                    self.writer.commit()
+                    self.writer.drop_checkpoint(self.engine, point)
+
+    def _is_due(self, point: int) -> bool:
+        return time.monotonic() > self._due.setdefault(point, time.monotonic() + CHECKPOINT_SECONDS)
+
+    def _save(self, point: int, pieces: Iterable[bytes]) -> None:
+        start = time.monotonic()
+        self.writer.save_checkpoint(self.engine, point, pieces)
+        self._saved.add(point)
+        self._due[point] = time.monotonic() + max(CHECKPOINT_SECONDS, CHECKPOINT_SHARE * (time.monotonic() - start))
+
+    def carry_on(self, worker: int, parked: Parked) -> None:
+        dispatch, pool, point = self.dispatch, self.dispatch.scheduler.pool, parked.point
+        block, self.progress[point] = Block([point], range(1)), parked.progress
+        is_moving = dispatch.wants_actors(
+            dispatch.seconds_running() * dispatch.plan.remaining / (dispatch.finished + 1)
+        )
+        try:
+            if parked.state is Next.SPREAD or is_moving or self._is_due(point):
+                self._save(point, iter(lambda: pool.call(worker, "next_piece"), None))
+            if parked.state is not Next.SPREAD and not is_moving:
+                return dispatch.submit(worker, block, LONGEST_SECONDS / 2, continues=True)
+            pool.call(worker, "drop_job")
+        except WorkerLost:
+            return dispatch.plan.put_back([block])
+        if parked.state is Next.SPREAD:
+            self.waiting.append(point)
+        else:
+            dispatch.plan.put_back([block])
+            dispatch.start_actors()
+
+    def share_one(self) -> None:
+        """Leads one job over all the actors, until it ends or is small again."""
+        from orchestrator.execution.actors import ActorPool, ActorTeam
+
+        dispatch, pool, point = self.dispatch, self.dispatch.scheduler.pool, self.waiting.pop()
+        assert isinstance(pool, ActorPool)
+        design, block, harvest = (
+            dispatch.experiment.design(point, self.engine),
+            Block([point], range(1)),
+            Harvest(),
+        )
+        pool.await_start(everyone=False)
+        checkpoint = self.writer.load_checkpoint(self.engine, point, pickle.loads)
+        if len(pool.idle()) < 2 or not checkpoint:
+            return dispatch.plan.put_back([block])
+        engine = dispatch.kind(dispatch.experiment.model, dispatch.experiment.config["compile"])
+        assert isinstance(engine, ExactEngine)
+        try:
+            team = ActorTeam(pool, dispatch.target, design)
+            try:
+                job = engine.lead(design, checkpoint, team)
+                self._lead(point, job, team, harvest)
+            except ModelError as error:
+                harvest.fail(point, 0, error)
+            except TeamFailure as failure:
+                if failure.args[0] is None:
+                    self._solitary.add(point)
+                else:
+                    harvest.failures, harvest.covered = [failure.args[0]], 1
+            team.everyone("drop_job")
+        except WorkerLost:
+            dispatch.deaths[point, 0] += 1
+            dispatch.reporter.note(f"A worker died; point {point} goes on from its last checkpoint.")
+            if dispatch.deaths[point, 0] >= MOST_LOSSES:
+                self._solitary.add(point)
+            elif not harvest.covered:
+                return self.waiting.append(point)
+        dispatch.receive(-1, block, outcome_of(self.engine, [design], range(1), harvest))
+
+    def _lead(self, point: int, job: Any, team: Any, harvest: Harvest) -> None:
+        state, counted = Next.CONTINUE, time.monotonic()
+        while state is Next.CONTINUE:
+            state, self.progress[point] = job.advance(), job.progress
+            if state is Next.GATHER or (state is Next.CONTINUE and self._is_due(point)):
+                self._save(point, map(pickle.dumps, job.snapshot()))
+            if state is not Next.CONTINUE or time.monotonic() - counted > 1:
+                self.writer.account(self.engine, compute_s=sum(team.everyone("member_seconds")))
+                self.dispatch.tick()
+                counted = time.monotonic()
+        if state is Next.FINISHED:
+            job.report(harvest)

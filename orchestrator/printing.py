@@ -1,0 +1,27 @@
+"""Tables on standard output."""
+
+import sys
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from orchestrator.reporter import printable
+
+
+def console() -> Console:
+    # When piped, nothing should be wrapped or cut to fit a guessed width.
+    return Console(highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 10_000)
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], left: int | Sequence[int] = 1) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for place, header in enumerate(headers):
+        is_text = place < left if isinstance(left, int) else place in left
+        table.add_column(Text(printable(header)), justify="left" if is_text else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    console().print(table)
+    print()

@@ -1,0 +1,144 @@
+"""Joins an experiment to the one already in its folder, or says why they do not belong together."""
+
+import dataclasses
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from orchestrator.config.encoding import canonical
+from orchestrator.config.experiment import Experiment
+from orchestrator.config.packaged import BOUNDS
+from orchestrator.config.points import Point, with_settings
+from orchestrator.config.settings import Settings
+from orchestrator.errors import ExperimentError
+from orchestrator.execution.inputs import file_digest
+from orchestrator.results.folder import Folder
+from orchestrator.results.record import load_points
+
+SAMPLING = ("seed", "horizon", "max_events", "warmup", "observe")
+
+
+def changed_files(experiment: Experiment, folder: Folder) -> list[str]:
+    """The parts of the model, and the data files that it read, which are no longer the same."""
+    before, now = folder.manifest["model"]["fingerprint"], experiment.source.fingerprint()
+    changed = [name for name in {**before, **now} if before.get(name) != now.get(name)]
+    if folder.manifest["model"]["name"] != experiment.model.name:
+        return [f"{folder.manifest['model']['name']}, now {experiment.model.name}"]
+    inputs = [item for entry in folder.entries for item in entry["inputs"].items()]
+    written = {name for name, content in inputs if content is None}
+    read = {name: content for name, content in inputs if name not in written}
+    return changed + [
+        name for name, content in read.items() if file_digest(Path(experiment.start_folder, name)) != content
+    ]
+
+
+def _refusal(folder: Folder, what: str) -> ExperimentError:
+    return ExperimentError(f"Cannot continue {folder.path}: {what}. Undo the change, or choose a new output folder.")
+
+
+def check_model(experiment: Experiment, folder: Folder) -> None:
+    if changed := changed_files(experiment, folder):
+        raise _refusal(folder, f"the model has changed ({', '.join(changed)})")
+
+
+def _facts(experiment: Experiment, points: list[Point], names: list[str], engines: list[str]) -> dict[str, list[str]]:
+    """All that decides a point's results, as a column for each key."""
+
+    def column(values: Any) -> list[str]:
+        values = list(values)
+        texts = {identity: canonical(value) for identity, value in {id(value): value for value in values}.items()}
+        return [texts[id(value)] for value in values]
+
+    defaults = {name: parameter.default for name, parameter in experiment.model.parameters.items()}
+    facts = {f"params.{name}": column(point.params.get(name, defaults.get(name)) for point in points) for name in names}
+    facts |= {key: column(getattr(point.settings, key) for point in points) for key in SAMPLING}
+    for engine in engines:
+        for option in points[0].settings.engines[engine].keys() - BOUNDS:
+            facts[f"engine.{option} of {engine}"] = column(point.settings.engines[engine][option] for point in points)
+    return facts
+
+
+def _identities(facts: dict[str, list[str]]) -> list[Any]:
+    """Points that are alike are told apart by their order."""
+    seen: Counter[Any] = Counter()
+    identities = []
+    for row in zip(*(facts[key] for key in sorted(facts)), strict=True):
+        seen[row] += 1
+        identities.append((row, seen[row]))
+    return identities
+
+
+def _with_stored_nominal(experiment: Experiment, stored: Settings) -> list[Point]:
+    """New points must not move asa's nominal design, unless another one is named outright."""
+    asked = experiment.points[0].settings.engines.get("asa")
+    if asked and "asa" in stored.engines and isinstance(asked["nominal"], str):
+        nominal = stored.engines["asa"]["nominal"]
+        return with_settings(experiment.points, lambda each: each.with_options("asa", nominal=nominal))
+    experiment.settle()
+    return experiment.points
+
+
+def extend(experiment: Experiment, folder: Folder) -> Experiment:
+    """The stored points, with any further replications and engines, followed by the new points."""
+    check_model(experiment, folder)
+    if folder.config["common_random_numbers"] != experiment.config["common_random_numbers"]:
+        raise _refusal(folder, "common_random_numbers has changed")
+    ranges = [
+        (each["sobol"], each["count"]) if each and each["sobol"] else None
+        for each in (folder.config.get("sensitivity"), experiment.config.get("sensitivity"))
+    ]
+    if repr(ranges[0]) != repr(ranges[1]):
+        raise _refusal(folder, "sensitivity.sobol or its count has changed")
+    old = load_points(folder)
+    new = _with_stored_nominal(experiment, old[0].settings)
+    names = list({name: None for point in (*new, *old) for name in point.params})
+    shared = [engine for engine in experiment.engines if engine in old[0].settings.engines]
+    before, now = (_facts(experiment, points, names, shared) for points in (old, new))
+    axes = {key.removeprefix("params.") for key in (*folder.config["grid"], *experiment.config["grid"])}
+    for key in before:
+        is_fixed = len({*before[key]}) == len({*now[key]}) == 1 and key.removeprefix("params.") not in axes
+        if is_fixed and before[key][0] != now[key][0]:
+            raise _refusal(folder, f"{key} was {before[key][0][:80]} and is now {now[key][0][:80]}")
+    wanted = dict(zip(_identities(now), new, strict=True))
+    merged: dict[tuple[int, int], Settings] = {}
+
+    def combined(stored: Settings | None, asked: Settings | None) -> Settings:
+        if (key := (id(stored), id(asked))) not in merged:
+            base = stored or asked
+            assert base is not None
+            engines = {
+                **old[0].settings.engines,
+                **new[0].settings.engines,
+                **base.engines,
+                **(asked or base).engines,
+            }
+            merged[key] = dataclasses.replace(
+                base, engines=engines, replications=max(base.replications, (asked or base).replications)
+            )
+        return merged[key]
+
+    points = []
+    for identity, point in zip(_identities(before), old, strict=True):
+        twin = wanted.pop(identity, None)
+        points.append((twin or point)._replace(settings=combined(point.settings, twin and twin.settings)))
+    points += [point._replace(settings=combined(None, point.settings)) for point in wanted.values()]
+    return dataclasses.replace(experiment, points=_completed(points, names, experiment))
+
+
+def _completed(points: list[Point], names: list[str], experiment: Experiment) -> list[Point]:
+    """Fills in the columns that only one of the two experiments had."""
+    parameters, settings = (
+        experiment.model.parameters,
+        {key for point in points for key in point.config} & {*SAMPLING},
+    )
+    return [
+        point._replace(
+            params={
+                name: point.params[name] if name in point.params else parameters[name].default
+                for name in names
+                if name in point.params or name in parameters
+            },
+            config={**{key: getattr(point.settings, key) for key in settings}, **point.config},
+        )
+        for point in points
+    ]

@@ -1,0 +1,149 @@
+"""Reads a results folder. Only files that the journal lists count, so a run in progress can be read."""
+
+import json
+import os
+import warnings
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from orchestrator.config.files import parse_yaml
+from orchestrator.errors import ExperimentError
+from orchestrator.results.coverage import Coverage
+from orchestrator.results.tables import SCHEMAS, concatenate
+
+FORMAT = 1
+PRODUCT = "paratemporal-orchestrator"
+Entry = dict[str, Any]
+
+
+def checksum(path: Path) -> int:
+    total = 0
+    with path.open("rb") as file:
+        while block := file.read(1 << 20):
+            total = zlib.crc32(block, total)
+    return total
+
+
+def read_parquet(path: Path, columns: list[str] | None = None) -> pa.Table:
+    with pq.ParquetFile(path) as file:
+        return file.read(columns, use_threads=False)
+
+
+class Folder:
+    def __init__(self, path: str | os.PathLike[str], verify: bool = False) -> None:
+        """With `verify`, the files' checksums are compared as well as their sizes."""
+        self.path = Path(os.path.abspath(os.path.expanduser(path)))
+        self.manifest = self._read_manifest()
+        self.damaged = 0
+        self.entries = list(self._read_journal(verify))
+
+    def _read_manifest(self) -> dict[str, Any]:
+        try:
+            manifest = json.loads((self.path / "manifest.json").read_text(encoding="utf-8"))
+        except (OSError, ValueError):
+            manifest = None
+        if not isinstance(manifest, dict) or manifest.get("product") != PRODUCT:
+            inner = sorted(self.path.glob("*/manifest.json"))
+            hint = f"Did you mean {inner[-1].parent}?" if inner else "Give the folder that a run printed."
+            what = (
+                "is not a results folder: it has no manifest.json of ours" if self.path.exists() else "does not exist"
+            )
+            raise ExperimentError(f"{self.path} {what}. {hint}")
+        if not isinstance(manifest.get("format"), int) or manifest["format"] > FORMAT:
+            raise ExperimentError(
+                f"{self.path} has format {manifest.get('format')}, from a newer version; this one reads up to "
+                f"format {FORMAT}. Upgrade {PRODUCT}."
+            )
+        return manifest
+
+    def _read_journal(self, verify: bool) -> Iterator[Entry]:
+        journal = self.path / "journal.jsonl"
+        for line in journal.read_bytes().splitlines() if journal.exists() else ():
+            try:
+                entry = json.loads(line)
+            except ValueError:
+                continue  # The writer was stopped in the middle of this line.
+            if all(self._is_whole(file, verify) for file in entry["files"].values()):
+                yield entry
+            else:
+                self.damaged += 1
+
+    def _is_whole(self, file: dict[str, Any], verify: bool) -> bool:
+        path = self.path / file["path"]
+        return (
+            path.is_file() and path.stat().st_size == file["size"] and (not verify or checksum(path) == file["crc32"])
+        )
+
+    def warn_of_damage(self) -> None:
+        if self.damaged:
+            text = f"{self.damaged} part(s) of {self.path} are damaged and left out. `orchestrate resume` redoes them."
+            warnings.warn(text, stacklevel=3)
+
+    def read(self, name: str) -> Any:
+        path = self.path / name
+        try:
+            if name.endswith(".parquet"):
+                return read_parquet(path)
+            text = path.read_text(encoding="utf-8")
+            return json.loads(text) if name.endswith(".json") else parse_yaml(text, path)
+        except (OSError, ValueError, pa.ArrowException) as error:
+            raise ExperimentError(
+                f"{path} is missing or damaged ({error}). Restore it, or run the experiment anew."
+            ) from None
+
+    @cached_property
+    def config(self) -> dict[str, Any]:
+        return self.read("config.yaml")
+
+    @cached_property
+    def points(self) -> pa.Table:
+        return self.read("points.parquet")
+
+    @property
+    def engines(self) -> list[str]:
+        return list(self.manifest["planned"])
+
+    def entries_of(self, engine: str) -> list[Entry]:
+        return [entry for entry in self.entries if entry["engine"] == engine]
+
+    def files(self, table: str, engine: str | None = None) -> list[dict[str, Any]]:
+        entries = self.entries if engine is None else self.entries_of(engine)
+        return [entry["files"][table] for entry in entries if table in entry["files"]]
+
+    def parts(self, table: str, engine: str | None = None) -> Iterator[pa.Table]:
+        return (self.read(file["path"]) for file in self.files(table, engine))
+
+    def table(self, table: str, engine: str | None = None) -> pa.Table:
+        return concatenate(list(self.parts(table, engine)) or [SCHEMAS[table].empty_table()])
+
+    @cached_property
+    def coverage(self) -> dict[str, Coverage]:
+        found: dict[str, Coverage] = defaultdict(Coverage)
+        for entry in self.entries:
+            found[entry["engine"]].add(entry["done"])
+        return found
+
+    def failed(self, engine: str) -> int:
+        return sum(file["rows"] for file in self.files("failures", engine))
+
+    @property
+    def is_decided(self) -> bool:
+        """False while the answers to the experiment's questions are outstanding, and the plan is only a guess."""
+        return not self.manifest.get("deciding")
+
+    def remaining(self, engine: str) -> int:
+        return max(
+            int(not self.is_decided),
+            self.manifest["planned"][engine] - self.coverage[engine].count - self.failed(engine),
+        )
+
+    def output_order(self, engine: str) -> list[str]:
+        """The outputs of the lowest replication, in the order that the model gave them."""
+        return min((entry["first"] for entry in self.entries_of(engine) if entry["first"]), default=[[]])[-1]

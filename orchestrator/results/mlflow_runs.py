@@ -1,0 +1,274 @@
+"""Brings MLflow's view of a results folder up to date. `tracking.Tracker` runs this as a program."""
+
+import functools
+import gc
+import json
+import math
+import os
+import re
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from filelock import FileLock
+
+from orchestrator.config.fingerprint import digest
+from orchestrator.decisions.answers import asked
+from orchestrator.decisions.closing import verdict_of_search
+from orchestrator.results.folder import Folder
+from orchestrator.results.performance import performance_table
+from orchestrator.results.results import current_summary
+from orchestrator.results.terminal import short, shown, varying
+from orchestrator.verification.verdict import verdict
+
+Metric = tuple[str, float, int]
+ID_TAG, PLACE_TAG, DIGEST_TAG = "orchestrator.id", "orchestrator.place", "orchestrator.digest"
+RATIOS = ("speedup", "parallel_speedup", "efficiency")
+ARTIFACTS = ("config.yaml", "summary.csv", "summary.parquet", "performance.parquet", "report.html", "residuals.parquet")
+MOST_OUTPUTS, MOST_STEPS, MOST_ARTIFACT_BYTES = 200, 20_000, 20 << 20
+
+
+class Keys(dict[str, str]):
+    """Names as MLflow allows them. Two that would become alike are kept apart."""
+
+    def __missing__(self, name: str) -> str:
+        text = name
+        for symbol, word in {
+            ">=": " ge ",
+            "<=": " le ",
+            ">": " gt ",
+            "<": " lt ",
+            "=": " eq ",
+            "%": " pct ",
+        }.items():
+            text = text.replace(symbol, word)
+        text = " ".join(re.sub(r"[^\w.\- ]|\.{2,}", " ", text).split()).strip(".")[:200] or "unnamed"
+        is_taken = text in self.values() or (text != name and text in self)
+        self[name] = f"{text} {digest(name.encode())[:6]}" if is_taken else text
+        return self[name]
+
+
+def _numbers(values: Mapping[str, Any], prefix: str = "") -> list[Metric]:
+    """MLflow would turn infinity into a large number, so it is left to the Parquet files."""
+    usable = {key: value for key, value in values.items() if isinstance(value, int | float) and not math.isinf(value)}
+    return [(prefix + key, float(value), 0) for key, value in usable.items()]
+
+
+def _search_metrics(folder: Folder) -> list[Metric]:
+    (best,), steps = folder.read("best.parquet")[:1].to_pylist(), folder.read("trajectory.parquet")
+    rows = steps.select(["step", "value", "accumulated"]).to_pylist()[::-1][:: -(-len(steps) // 2000)]
+    metrics = [(f"search.{key}", row[key], row["step"]) for row in rows[::-1] for key in ("value", "accumulated")]
+    return metrics + _numbers({key: best[key] for key in ("mean", "ci_low", "ci_high")}, "best.")
+
+
+def _output_metrics(rows: pa.Table, keys: Keys, most_steps: int) -> list[Metric]:
+    metrics = []
+    for row in rows.filter(rows["time"].is_null())[:MOST_OUTPUTS].to_pylist():
+        values = {name: math.nan if row[name] is None else row[name] for name in ("mean", "ci_low", "ci_high", "sd")}
+        metrics += _numbers(values, keys[row["output"]] + ".")
+    series = rows.filter(rows["time"].is_valid())
+    names = series["output"].unique().to_pylist()[:MOST_OUTPUTS]
+    for name in names:
+        times, means = series.filter(pc.equal(series["output"], name)).select(["time", "mean"]).to_pydict().values()
+        steps = [int(time) for time in times] if all(float(time).is_integer() for time in times) else range(len(times))
+        pairs = list(zip(means, steps, strict=True))[:: -(len(times) * len(names) // most_steps + 1)][::-1]
+        metrics += [(keys[name] + ".series", mean, step) for mean, step in pairs if mean is not None]
+    return metrics
+
+
+class View:
+    def __init__(self, client: Any, folder: Folder, request: Mapping[str, Any], step: Callable[[str], None]) -> None:
+        self.client, self.folder, self.request, self.step = client, folder, request, step
+        self.keys = Keys()
+        self.performance = {row["engine"]: row for row in performance_table(folder).to_pylist()}
+
+    def open_experiment(self, artifacts: Path | None) -> str:
+        """A deleted experiment stays deleted, and a numbered one takes its place."""
+        from mlflow.exceptions import MlflowException
+
+        name = base = (self.request["experiment"] or self.folder.config["name"])[:240]
+        number = 1
+        while (found := self.client.get_experiment_by_name(name)) and found.lifecycle_stage == "deleted":
+            number += 1
+            name = f"{base} ({number})"
+        if found is None:
+            try:
+                tags = {"mlflow.experimentKind": "custom_model_development"}
+                self.client.create_experiment(name, artifacts and artifacts.as_uri(), tags)
+            except MlflowException:
+                if self.client.get_experiment_by_name(name) is None:  # Otherwise another run just made it.
+                    raise
+        self.experiment_id: str = (found or self.client.get_experiment_by_name(name)).experiment_id
+        return self.experiment_id
+
+    def _existing(self) -> Iterator[Any]:
+        query, token = f"tags.`{ID_TAG}` = '{self.folder.manifest['id']}'", None
+        while True:
+            page = self.client.search_runs([self.experiment_id], query, page_token=token)
+            yield from page
+            if not (token := page.token):
+                return
+
+    def _create(self, place: str, name: str, tags: Mapping[str, str]) -> Any:
+        tags = {ID_TAG: self.folder.manifest["id"], PLACE_TAG: place, **tags}
+        return self.client.create_run(self.experiment_id, run_name=name[:200], tags=tags)
+
+    def _log(
+        self, run: Any, params: Mapping[str, Any], metrics: list[Metric], tags: Mapping[str, str], status: str
+    ) -> None:
+        from mlflow.entities import Metric, Param, RunTag
+
+        self.step("log")
+        now, texts = (
+            int(1000 * time.time()),
+            {self.keys[key]: str(value)[:6000] for key, value in params.items()},
+        )
+        self.client.log_batch(
+            run.info.run_id,
+            [
+                Metric(key, value, now, step)
+                for key, value, step in metrics
+                if step or run.data.metrics.get(key) != value
+            ],
+            [Param(key, text) for key, text in texts.items() if key not in run.data.params],
+            [RunTag(key, value) for key, value in tags.items()],
+        )
+        self.client.set_terminated(run.info.run_id, status)
+
+    def update(self) -> None:
+        folder, summary = self.folder, current_summary(self.folder)
+        runs = {run.data.tags[PLACE_TAG]: run for run in self._existing()}
+        parent = runs.get("parent") or self._create("parent", f"{folder.config['name']} {folder.path.name}", {})
+        has_picks = folder.config.get("search") and folder.is_decided
+        points = folder.read("best.parquet")["point"].to_pylist() if has_picks else range(len(folder.points))
+        places = [(point, engine) for point in points for engine in folder.engines]
+        places = places[: self.request["max_runs"]]
+        chosen = summary.filter(pc.is_in(summary["point"], pa.array({point for point, _ in places}, pa.int64())))
+        labels = varying(folder.points)
+        for point, engine in places:
+            rows = chosen.filter(pc.and_(pc.equal(chosen["point"], point), pc.equal(chosen["engine"], engine)))
+            if len(rows):
+                steps = max(min(MOST_STEPS // len(places), 2000), 50)
+                self._update_child(
+                    runs.get(f"{point} {engine}"),
+                    parent,
+                    point,
+                    engine,
+                    labels,
+                    _output_metrics(rows, self.keys, steps),
+                    rows,
+                )
+        self._update_parent(parent, summary, len(places))
+
+    def _update_child(
+        self,
+        run: Any,
+        parent: Any,
+        point: int,
+        engine: str,
+        labels: list[str],
+        metrics: list[Metric],
+        rows: pa.Table,
+    ) -> None:
+        folder = self.folder
+        values = folder.points.slice(point, 1).to_pylist()[0]
+        params = {short(key) if key.startswith("params.") else key: value for key, value in values.items()}
+        params = {"engine": engine, **params} if "engine" not in params else {"config.engine": engine, **params}
+        metrics += _numbers({"replications": pc.max(rows["n"]).as_py()})
+        content = digest(repr((params, metrics)).encode())
+        if run is not None and run.data.tags.get(DIGEST_TAG) != content:
+            self.client.delete_run(run.info.run_id)  # A series cannot be overwritten.
+            run = None
+        if run is None:
+            parts = [f"{short(key)}={shown(values[key])}" for key in labels] + [engine] * (
+                len(folder.engines) > 1 or not labels
+            )
+            run = self._create(f"{point} {engine}", " ".join(parts), {"mlflow.parentRunId": parent.info.run_id})
+        else:
+            metrics = []
+        work = self.performance[engine]
+        metrics += _numbers(work if len(folder.points) == 1 else {key: work[key] for key in RATIOS})
+        self._log(run, params, metrics, {DIGEST_TAG: content}, "FINISHED")
+
+    def _update_parent(self, parent: Any, summary: pa.Table, children: int) -> None:
+        folder, config = self.folder, self.folder.config
+        self.step("artifacts")
+        for name in (*ARTIFACTS, *(f"{each}.parquet" for each in asked(folder))):
+            if (path := folder.path / name).is_file() and path.stat().st_size <= MOST_ARTIFACT_BYTES:
+                self.client.log_artifact(parent.info.run_id, str(path))
+        for name in ("figures", "replications", "distribution", "failures"):
+            if 0 < sum(path.stat().st_size for path in (folder.path / name).glob("*")) <= MOST_ARTIFACT_BYTES:
+                self.client.log_artifacts(parent.info.run_id, str(folder.path / name), name)
+                self.step("artifacts")
+        failed = sum(map(folder.failed, folder.engines))
+        metrics = _numbers({"points": len(folder.points), "replications": config["replications"], "failures": failed})
+        for engine, work in self.performance.items():
+            metrics += _numbers(work, f"{engine}.") + (_numbers(work) if len(folder.engines) == 1 else [])
+        params = {key: config[key] for key in ("seed", "horizon", "max_events") if config[key] is not None}
+        params |= {"model": folder.manifest["model"]["name"], **config["params"]}
+        note = f"Results: `{folder.path}`. Runs shown: {children:,} of {len(folder.points) * len(folder.engines):,}."
+        tags = {"mlflow.note.content": note, "engines": ",".join(folder.engines)}
+        status = "KILLED" if any(map(folder.remaining, folder.engines)) else "FAILED" if failed else "FINISHED"
+        if config.get("reference") and len(summary):
+            found = verdict(folder, folder.read("residuals.parquet"))
+            metrics += _numbers(found, "verification.")
+            tags["verification"] = "passed" if found["passed"] else "failed"
+        if config.get("search") and folder.is_decided:
+            tags["search"] = verdict_of_search(folder)
+            if parent.data.tags.get("search") != tags["search"]:
+                metrics += _search_metrics(folder)
+        self._log(parent, params, metrics, tags, status)
+
+
+def _database(uri: str) -> Path | None:
+    return Path(uri.removeprefix("sqlite:///")).absolute() if uri.startswith("sqlite:///") else None
+
+
+@functools.cache
+def _client(uri: str, home: str) -> Any:
+    from mlflow import MlflowClient
+
+    os.makedirs(home, exist_ok=True)
+    os.chdir(home)
+    # Two processes that create one SQLite store at once corrupt each other's migrations.
+    with FileLock(f"{database}.lock") if (database := _database(uri)) else nullcontext():
+        return MlflowClient(uri)
+
+
+def _update(request: Mapping[str, Any], step: Callable[[str], None]) -> str:
+    folder = Folder(request["folder"])
+    step("connect")
+    view = View(_client(request["uri"], request["home"]), folder, request, step)
+    database = _database(request["uri"])
+    experiment_id = view.open_experiment(database and database.with_name("mlflow-artifacts"))
+    step("search")
+    view.update()
+    return experiment_id
+
+
+def main() -> None:
+    gc.set_threshold(50_000)  # Importing MLflow makes many objects, and little garbage.
+    channel = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+
+    def send(**message: str) -> None:
+        print(json.dumps(message), file=channel, flush=True)
+
+    try:
+        import mlflow.store.tracking.sqlalchemy_store  # noqa: F401
+
+        if sys.argv[1:]:
+            _client(*sys.argv[1:])
+        if line := sys.stdin.readline():
+            send(experiment_id=_update(json.loads(line), lambda name: send(step=name)))
+    except Exception as error:
+        send(error=" ".join(str(error).split())[:300] or type(error).__name__)
+
+
+if __name__ == "__main__":
+    main()

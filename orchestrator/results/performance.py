@@ -1,0 +1,80 @@
+"""Times, work and speedups, from the journal."""
+
+import math
+from typing import Any
+
+import pyarrow as pa
+
+from orchestrator.config.packaged import engine_class
+from orchestrator.results.folder import Folder
+from orchestrator.results.writer import combine_work
+
+SCHEMA = pa.schema(
+    [
+        *[("engine", pa.string()), ("compiled", pa.bool_()), ("workers", pa.int64())],
+        *[(name, pa.float64()) for name in ("wall_s", "compile_s", "compute_s")],
+        *[("transitions", pa.int64()), ("nodes", pa.int64()), ("unresolved", pa.float64())],
+        *[("speedup", pa.float64()), ("speedup_basis", pa.string())],
+        *[("parallel_speedup", pa.float64()), ("efficiency", pa.float64())],
+    ]
+)
+
+CONCURRENT = ("speedup_per_event", "speedup_bound", "wasted")
+
+
+def work_of(folder: Folder, engine: str) -> dict[str, Any]:
+    totals: dict[str, Any] = {}
+    for entry in folder.entries_of(engine):
+        for name, amount in entry["work"].items():
+            totals[name] = combine_work(name, totals.get(name), amount)
+    return totals
+
+
+def is_measured(folder: Folder, engine: str) -> bool:
+    """Whether the conventional engine did the same work in full, compiled or interpreted alike."""
+    conventional, planned = engine_class(engine).conventional, folder.manifest["planned"]
+    if conventional == engine:
+        return True
+    is_complete = all(folder.coverage[name].count == planned.get(name) for name in (engine, conventional))
+    return is_complete and work_of(folder, engine).get("interpreted") == work_of(folder, conventional).get(
+        "interpreted"
+    )
+
+
+def _row(folder: Folder, engine: str) -> dict[str, Any]:
+    work = work_of(folder, engine)
+    row = {
+        "engine": engine,
+        "wall_s": 0.0,
+        "compile_s": 0.0,
+        "compute_s": 0.0,
+        "workers": 0,
+        "unresolved": 0.0,
+        **work,
+    }
+    row["compiled"] = not work.get("interpreted", True)
+    if is_measured(folder, engine):
+        conventional, basis = work_of(folder, engine_class(engine).conventional).get("compute_s"), "measured"
+    else:
+        conventional, basis = work.get("conventional_s"), "extrapolated"
+    if conventional and row["compute_s"]:
+        row |= {"speedup": conventional / row["compute_s"], "speedup_basis": basis}
+    if conventional and "offered" in work and row["compute_s"]:
+        # Cassandras and Gong's factor for each event, and its bound 1 + B/S, where S is each design's own work.
+        theirs = work_of(folder, "replicate").get("transitions") if basis == "measured" else None
+        per_event = conventional * (work["transitions"] / theirs if theirs else 1)
+        row["speedup_per_event"], row["speedup_bound"] = (
+            per_event / row["compute_s"],
+            per_event / (work.get("update_s") or math.nan),
+        )
+    if work.get("offered"):
+        row["wasted"] = 1 - work["transitions"] / work["offered"]
+    running = row["wall_s"] - row["compile_s"]
+    row["parallel_speedup"] = 1.0 if not row["workers"] else row["compute_s"] / running if running > 0 else math.nan
+    return row | {"efficiency": row["parallel_speedup"] / max(row["workers"], 1)}
+
+
+def performance_table(folder: Folder) -> pa.Table:
+    rows = [_row(folder, engine) for engine in folder.engines]
+    extra = [(name, pa.float64()) for name in CONCURRENT if any("offered" in row for row in rows)]
+    return pa.Table.from_pylist(rows, pa.schema([*SCHEMA, *extra]))

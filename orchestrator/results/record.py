@@ -1,0 +1,207 @@
+"""Stores an experiment's definition in its folder, and rebuilds it from there."""
+
+import dataclasses
+import json
+import pickle
+import platform
+import re
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import chdir, contextmanager, nullcontext, suppress
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from orchestrator.config.encoding import decode, encode, plain
+from orchestrator.config.experiment import Experiment, Loading, as_experiment_errors
+from orchestrator.config.files import to_yaml
+from orchestrator.config.packaged import defaults, engine_class, option_defaults
+from orchestrator.config.points import Point
+from orchestrator.config.questions import QUESTIONS
+from orchestrator.config.settings import Settings
+from orchestrator.config.source import ModelSource
+from orchestrator.errors import ExperimentError
+from orchestrator.results.folder import FORMAT, PRODUCT, Folder
+from orchestrator.results.tables import column_of
+from orchestrator.results.writer import parquet_bytes, write_bytes
+
+LIBRARIES = (PRODUCT, "numpy", "numba", "scipy", "pandas", "pyarrow", "ray", "hydra-core", "mlflow")
+
+
+def fixed_params(points: list[Point]) -> dict[str, Any]:
+    """The parameters that every point has the very same value for."""
+    absent = object()
+    return {
+        name: value
+        for name, value in points[0].params.items()
+        if all(_same(point.params.get(name, absent), value) for point in points)
+    }
+
+
+def _same(a: Any, b: Any) -> bool:
+    return a is b or (type(a) is type(b) and encode(a) == encode(b))
+
+
+def without_password(text: str) -> str:
+    return re.sub(r"(://[^/:@\s]*):[^/@\s]+@", r"\1:***@", text)
+
+
+def _shown(value: Any) -> Any:
+    """config.yaml is for reading, and points.json holds every value in full."""
+    shown = plain(value)
+    return shown if len(text := str(shown)) < 100_000 else text[:200] + "..."
+
+
+def resolved_config(experiment: Experiment, fixed: Mapping[str, Any]) -> dict[str, Any]:
+    first = experiment.points[0].settings
+    engines = [{"name": name, **plain(dict(options))} for name, options in first.engines.items()]
+    config = {
+        **defaults(),
+        **{key: plain(value) for key, value in vars(first).items() if key != "engines"},
+        **experiment.config,
+        "model": experiment.source.reference,
+        "params": {name: _shown(value) for name, value in fixed.items()},
+        "engine": engines if len(engines) > 1 else engines[0],
+    }
+    uri = config["tracking"]["uri"]
+    return {**config, "tracking": {**config["tracking"], "uri": uri and without_password(uri)}}
+
+
+def points_table(points: list[Point]) -> pa.Table:
+    columns: dict[str, Any] = {"point": pa.array(range(len(points)), pa.int64())}
+    for part in ("params", "config"):
+        mappings = [getattr(point, part) for point in points]
+        for name in {name: None for mapping in mappings for name in mapping}:
+            values = [mapping.get(name) for mapping in mappings]
+            shown = {id(value): value for value in values}
+            shown = {identity: plain(value) for identity, value in shown.items()}
+            columns[f"{part}.{name}"] = column_of([shown[id(value)] for value in values])
+    return pa.table(columns)
+
+
+def planned(experiment: Experiment) -> dict[str, int]:
+    replications = sum(point.settings.replications for point in experiment.points)
+    return {
+        name: replications if engine_class(name).replicated else len(experiment.points) for name in experiment.engines
+    }
+
+
+def write_manifest(path: Path, manifest: Mapping[str, Any]) -> None:
+    write_bytes(path / "manifest.json", json.dumps(manifest, indent=2).encode())
+
+
+def save_experiment(experiment: Experiment, path: Path, earlier: Mapping[str, Any] | None) -> None:
+    source, points = experiment.source, experiment.points
+    manifest = {
+        "product": PRODUCT,
+        "format": FORMAT,
+        "id": uuid.uuid4().hex,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": {"python": platform.python_version(), **{name: version(name) for name in LIBRARIES}},
+        "planned": {},
+        **(earlier or {}),
+        "deciding": any(experiment.config.get(key) for key in QUESTIONS),
+        "start_folder": str(experiment.start_folder),
+        "model": {
+            "name": experiment.model.name,
+            "reference": source.reference,
+            "fingerprint": source.fingerprint(),
+        },
+    }
+    write_manifest(path, manifest)  # First, so that the folder is known as ours whenever this stops.
+    fixed, dumps = fixed_params(points), _pickler(source)
+    settings = {id(point.settings): point.settings for point in points}
+    numbers = {identity: number for number, identity in enumerate(settings)}
+
+    def encoded(values: Mapping[str, Any], skipped: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: encode(value, dumps) for name, value in values.items() if name not in skipped}
+
+    stored = {
+        "fixed": encoded(fixed, {}),
+        "settings": [
+            vars(each) | {"engines": {name: encoded(options, {}) for name, options in each.engines.items()}}
+            for each in settings.values()
+        ],
+        "points": [[encoded(params, fixed), encoded(config, {}), numbers[id(each)]] for params, config, each in points],
+    }
+    if source.in_memory:
+        with suppress(ExperimentError):  # A model that will not pickle is resumed by running its script again.
+            write_bytes(path / "model.pkl", pickle.dumps(vars(source.portable())))
+    write_bytes(path / "points.json", json.dumps(stored).encode())
+    write_bytes(path / "points.parquet", parquet_bytes(points_table(points)))
+    write_bytes(path / "config.yaml", to_yaml(resolved_config(experiment, fixed)).encode(errors="replace"))
+    write_manifest(path, {**manifest, "planned": planned(experiment)})
+
+
+def _pickler(source: ModelSource) -> Any:
+    def dumps(value: Any) -> bytes:
+        try:
+            return source.dumps(value)
+        except Exception:
+            return b""  # It still runs in this process.
+
+    return dumps
+
+
+def load_points(folder: Folder) -> list[Point]:
+    stored = folder.read("points.json")
+    settings = [
+        Settings(
+            **{**each, "observe": tuple(each["observe"])}
+            | {
+                "engines": {
+                    name: option_defaults("engine", name) | {key: decode(value) for key, value in options.items()}
+                    for name, options in each["engines"].items()
+                }
+            }
+        )
+        for each in stored["settings"]
+    ]
+    order = [name.removeprefix("params.") for name in folder.points.column_names if name.startswith("params.")]
+    fixed = {name: decode(value) for name, value in stored["fixed"].items()}
+    return [
+        Point(
+            {
+                name: decode(params[name]) if name in params else fixed[name]
+                for name in order
+                if name in params or name in fixed
+            },
+            {key: decode(value) for key, value in config.items()},
+            settings[number],
+        )
+        for params, config, number in stored["points"]
+    ]
+
+
+@contextmanager
+def stored_experiment(folder: Folder, loading: Loading = nullcontext) -> Iterator[Experiment]:
+    """The experiment as it was run, with its model as that now stands, in its starting folder."""
+    if not folder.engines:
+        raise ExperimentError(f"The run in {folder.path} stopped before it began. Repeat its `run` command.")
+    start, reference = Path(folder.manifest["start_folder"]), folder.manifest["model"]["reference"]
+    if not start.is_dir():
+        raise ExperimentError(
+            f"The experiment was started in {start}, which is gone. Restore it, or use `run` with output={folder.path}."
+        )
+    with chdir(start), as_experiment_errors():
+        source = _stored_source(folder, reference)
+        with source.loaded(loading) as model:
+            config = {key: value for key, value in folder.config.items() if key not in ("params", "engine", "model")}
+            config = {key: value for key, value in config.items() if key not in vars(Settings)["__annotations__"]}
+            yield Experiment({**config, "output": str(folder.path)}, source, model, load_points(folder), start)
+
+
+def _stored_source(folder: Folder, reference: str) -> ModelSource:
+    if f"the code of {reference}" not in folder.manifest["model"]["fingerprint"]:
+        return ModelSource.of(reference)
+    if not (folder.path / "model.pkl").exists():
+        raise ExperimentError(
+            f"{reference} was defined in a script or notebook. Call run() there again, with output='{folder.path}'."
+        )
+    source = ModelSource(**pickle.loads((folder.path / "model.pkl").read_bytes()))
+    return dataclasses.replace(
+        source, texts={name: Path(name).read_bytes() for name in source.texts if Path(name).is_file()}
+    )

@@ -1,0 +1,162 @@
+"""The tables of a results folder, read on demand."""
+
+import json
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from engines.errors import suggest
+from orchestrator.config.fingerprint import digest
+from orchestrator.decisions.answers import answer, warmups
+from orchestrator.errors import ExperimentError
+from orchestrator.results.folder import Folder
+from orchestrator.results.performance import performance_table
+from orchestrator.results.summary import ordered, summarise, with_points
+from orchestrator.results.tables import TABLE, concatenate
+from orchestrator.verification.verdict import residuals, verdict
+
+
+def summary_stamp(folder: Folder) -> bytes:
+    """Changes with anything that the summary is computed from."""
+    parts = [[file["crc32"] for file in entry["files"].values()] for entry in folder.entries if entry["files"]]
+    shape = len(folder.points), folder.points.column_names
+    return digest(json.dumps([parts, shape, folder.config["confidence"]]).encode()).encode()
+
+
+def current_summary(folder: Folder) -> pa.Table:
+    """The stored summary if it is up to date, and otherwise the estimates so far."""
+    try:
+        stored = folder.read("summary.parquet")
+        if (stored.schema.metadata or {}).get(b"stamp") == summary_stamp(folder):
+            return stored
+    except ExperimentError:
+        pass
+    return summarise(folder).replace_schema_metadata({"stamp": summary_stamp(folder)})
+
+
+class Results:
+    """What a run produced, as it stood when this object was made."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self._folder = Folder(folder)
+        self._folder.warn_of_damage()
+
+    @property
+    def folder(self) -> Path:
+        return self._folder.path
+
+    @property
+    def config(self) -> dict[str, Any]:
+        return self._folder.config
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """A row for each point, engine, output and time."""
+        return current_summary(self._folder).to_pandas()
+
+    @cached_property
+    def replications(self) -> pd.DataFrame:
+        """The final numbers of each replication."""
+        table = self._sorted(self._folder.table("replications"))
+        first = [f"outputs.{name}" for engine in self._folder.engines[:1] for name in self._folder.output_order(engine)]
+        table = table.select(table.column_names[:3] + ordered(table.column_names[3:], first))
+        return with_points(table, self._folder, "replication").to_pandas()
+
+    @cached_property
+    def distribution(self) -> pd.DataFrame:
+        """The probability of each value of each output, from the tree engines."""
+        keys = ["point", "engine", "output", "time", "value"]
+        frame = self._sorted(self._folder.table("distribution")).to_pandas().dropna(subset="probability")
+        frame = frame.groupby(keys, dropna=False, as_index=False)["probability"].sum()
+        for engine in self._folder.engines:
+            rows = frame["engine"] == engine
+            frame.loc[rows, "probability"] /= self._folder.coverage[engine].counts(len(self._folder.points))[
+                frame["point"][rows]
+            ]
+        return frame
+
+    @cached_property
+    def failures(self) -> pd.DataFrame:
+        return self._sorted(self._folder.table("failures")).to_pandas()
+
+    @cached_property
+    def performance(self) -> pd.DataFrame:
+        return performance_table(self._folder).to_pandas()
+
+    @cached_property
+    def residuals(self) -> pd.DataFrame:
+        """Each value that was compared with the experiment's `reference`."""
+        return residuals(self._folder).to_pandas()
+
+    @cached_property
+    def verification(self) -> dict[str, Any]:
+        """The verdict over all residuals, and Chebyshev's coverage."""
+        return verdict(self._folder, residuals(self._folder))
+
+    @cached_property
+    def best(self) -> pd.DataFrame:
+        """The designs that a search picked, best first, estimated on fresh streams."""
+        return answer(self._folder, "best", "search").to_pandas()
+
+    @cached_property
+    def trajectory(self) -> pd.DataFrame:
+        """The leading design at each step of a search."""
+        return answer(self._folder, "trajectory", "search").to_pandas()
+
+    @cached_property
+    def precision(self) -> pd.DataFrame:
+        """Where each point stopped, and whether it reached the target."""
+        return answer(self._folder, "precision", "precision").to_pandas()
+
+    @cached_property
+    def differences(self) -> pd.DataFrame:
+        """Each point less its reference, paired by replication."""
+        return answer(self._folder, "differences", "compare_to").to_pandas()
+
+    @cached_property
+    def derivatives(self) -> pd.DataFrame:
+        """Of each output, with respect to each parameter."""
+        return answer(self._folder, "derivatives", "sensitivity.parameters").to_pandas()
+
+    @cached_property
+    def sobol(self) -> pd.DataFrame:
+        """The first-order and total index of each parameter, for each output."""
+        return answer(self._folder, "sobol", "sensitivity.sobol").to_pandas()
+
+    @cached_property
+    def warmups(self) -> pd.DataFrame:
+        """The warm-up that MSER-5 suggests for each series."""
+        return warmups(self._folder, current_summary(self._folder)).to_pandas()
+
+    def series(self, name: str) -> pd.DataFrame:
+        """An output over time: a row for each point, engine, replication and time."""
+        parts, names = [], set()
+        for part in self._folder.parts("series"):
+            names.update(part["output"].unique().to_pylist())
+            parts.append(part.filter(pc.equal(part["output"], name)).drop_columns("output"))
+        if name not in names:
+            raise ExperimentError(f"There is no series '{name}'. {suggest(name, sorted(names), 'series')}")
+        return with_points(self._sorted(concatenate(parts), "time"), self._folder, "replication").to_pandas()
+
+    def table(self, name: str) -> pd.DataFrame:
+        """The DataFrames that the model returned under this name, one below another."""
+        names = {
+            key.removeprefix(TABLE) for entry in self._folder.entries for key in entry["files"] if key.startswith(TABLE)
+        }
+        if name not in names:
+            raise ExperimentError(f"There is no table '{name}'. {suggest(name, sorted(names), 'tables')}")
+        return with_points(self._sorted(self._folder.table(TABLE + name)), self._folder, "replication").to_pandas()
+
+    def _sorted(self, table: pa.Table, *then: str) -> pa.Table:
+        engines = pc.index_in(table["engine"], pa.array(self._folder.engines, pa.string())).to_numpy()
+        later = [table[name].to_numpy() for name in ("replication", *then)]
+        return table.take(np.lexsort((*reversed(later), engines, table["point"].to_numpy())))
+
+    def __repr__(self) -> str:
+        return f"Results({str(self.folder)!r})"

@@ -1,0 +1,169 @@
+"""Summarises a folder's parts, in memory that does not grow with their number."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from engines.analysis.statistics import QUANTILES, distribution_statistics, sample_statistics
+from orchestrator.results.folder import Folder
+
+RECORD = np.dtype([("point", "i4"), ("output", "i4"), ("time", "f8"), ("value", "f8")])
+FINAL = -np.inf  # the time of a final value, which sorts first
+MOST_VALUES = 2_500_000
+KEYS = ["point", "output", "time"]
+SCHEMA = pa.schema(
+    [
+        *[("point", pa.int64()), ("engine", pa.string()), ("output", pa.string())],
+        *[(name, pa.float64()) for name in ("time", "mean", "sd", "ci_low", "ci_high")],
+        *[("n", pa.int64()), ("n_missing", pa.int64()), *[(name, pa.float64()) for name in QUANTILES]],
+        *[("exact", pa.bool_()), ("unresolved", pa.float64())],
+    ]
+)
+
+
+def ordered(names: Iterable[str], first: list[str]) -> list[str]:
+    """In the model's own order, and then in one that does not depend on which shard came first."""
+    names = set(names)
+    return [name for name in first if name in names] + sorted(names - set(first))
+
+
+class _Names(dict[str, int]):
+    def __missing__(self, name: str) -> int:
+        self[name] = len(self)
+        return self[name]
+
+    def numbers(self, column: pa.ChunkedArray) -> np.ndarray:
+        encoded = column.combine_chunks().dictionary_encode()
+        return np.array([self[name] for name in encoded.dictionary.to_pylist()], int)[encoded.indices.to_numpy()]
+
+
+def _records(point: Any, output: Any, time: Any, value: Any) -> np.ndarray:
+    records = np.empty(len(point), RECORD)
+    records["point"], records["output"], records["time"], records["value"] = point, output, time, value
+    return records
+
+
+def _long_records(table: pa.Table, names: _Names) -> np.ndarray:
+    times = table["time"].fill_null(FINAL).to_numpy()
+    return _records(table["point"].to_numpy(), names.numbers(table["output"]), times, table["value"].to_numpy())
+
+
+def _sampled_records(folder: Folder, engine: str, names: _Names, attempted: np.ndarray) -> Iterator[np.ndarray]:
+    for part in folder.parts("replications", engine):
+        for column in part.column_names[3:]:
+            output = names[column.removeprefix("outputs.")]
+            yield _records(part["point"].to_numpy(), output, FINAL, part[column].to_numpy())
+    for output in list(names.values()):  # Every point gets a row for every number, even with no value.
+        yield _records(np.flatnonzero(attempted), output, FINAL, np.nan)
+    for part in folder.parts("series", engine):
+        yield _long_records(part, names)
+
+
+def _buckets(records: Iterator[np.ndarray], size: int) -> Iterator[np.ndarray]:
+    """Whole groups, a bounded number of values at a time; beyond that they pass through temporary files."""
+    if size <= MOST_VALUES:
+        yield np.concatenate([np.empty(0, RECORD), *records])
+        return
+    count = min(2 * size // MOST_VALUES + 1, 4096)
+    with tempfile.TemporaryDirectory(prefix="summary-") as scratch:
+        for batch in records:
+            time = (batch["time"] + 0.0).view(np.uint64)
+            mixed = (
+                (time ^ time >> 32) + batch["point"].astype(np.uint64) * 1_000_003 + batch["output"].astype(np.uint64)
+            )
+            buckets = ((mixed * 0x9E3779B97F4A7C15 >> 40) % count).astype(np.uint16)
+            parts = np.split(batch[np.argsort(buckets, kind="stable")], np.cumsum(np.bincount(buckets))[:-1])
+            for bucket, part in enumerate(parts):
+                if len(part):
+                    with open(Path(scratch, str(bucket)), "ab") as file:
+                        part.tofile(file)
+        for path in Path(scratch).iterdir():
+            yield np.fromfile(path, RECORD)
+
+
+def _grouped(records: np.ndarray) -> tuple[np.ndarray, pd.DataFrame]:
+    """Each record's group, and each group's keys."""
+    times, distinct = pd.factorize(records["time"] + 0.0)
+    pairs = pd.factorize(records["point"].astype(np.int64) << 32 | records["output"])[0]
+    groups, found = pd.factorize(pairs * len(distinct) + times)
+    examples = np.empty(len(found), np.int64)
+    examples[groups] = np.arange(len(records))
+    return groups, pd.DataFrame({key: records[key][examples] for key in KEYS})
+
+
+def _sampled(folder: Folder, engine: str, names: _Names) -> pd.DataFrame:
+    attempted = folder.coverage[engine].counts(len(folder.points))
+    for part in folder.parts("failures", engine):
+        attempted += np.bincount(part["point"].to_numpy(), minlength=len(attempted))
+    size = sum(file["rows"] * (file["columns"] - 3) for file in folder.files("replications", engine))
+    size += sum(file["rows"] for file in folder.files("series", engine))
+    frames = []
+    for records in _buckets(_sampled_records(folder, engine, names, attempted), size):
+        groups, keys = _grouped(records)
+        are_draws = not folder.files("distribution", engine)
+        statistics = sample_statistics(groups, records["value"], len(keys), folder.config["confidence"], are_draws)
+        frames.append(keys.assign(**statistics))
+    frame = pd.concat(frames, ignore_index=True)
+    return frame.assign(
+        n_missing=attempted[frame["point"]] - frame["n"], exact=False, unresolved=0.0, sampling_sd=frame["sd"]
+    )
+
+
+def _from_distributions(folder: Folder, engine: str, names: _Names) -> pd.DataFrame:
+    """Where there are several passes, their distributions are averaged."""
+    table = folder.table("distribution", engine).sort_by([("point", "ascending"), ("replication", "ascending")])
+    records, passes = _long_records(table, names), folder.coverage[engine].counts(len(folder.points))
+    groups, keys = _grouped(records)
+    weights = table["probability"].to_numpy() / passes[records["point"]]
+    frame = keys.assign(**distribution_statistics(groups, records["value"], weights, len(keys)))
+    each_pass = table.select(["replication", "unresolved", "exact"]).to_pandas().assign(group=groups)
+    by_group = each_pass.drop_duplicates(["group", "replication"]).groupby("group")
+    frame = frame.assign(unresolved=by_group["unresolved"].mean(), exact=by_group["exact"].all())
+    return frame.assign(ci_low=frame["mean"], ci_high=frame["mean"], n=np.nan, skew=0.0, binary=False, sampling_sd=0.0)
+
+
+def _of_engine(folder: Folder, engine: str) -> pd.DataFrame | None:
+    names = _Names()
+    frame = _sampled(folder, engine, names) if folder.files("replications", engine) else None
+    if folder.files("distribution", engine):
+        described = _from_distributions(folder, engine, names)
+        if frame is not None:
+            passes = described[KEYS].merge(frame, how="left", on=KEYS)
+            for column in ("mean", "ci_low", "ci_high", "n", "n_missing", "skew", "sampling_sd"):
+                described[column] = described[column].where(described["exact"], passes[column])
+        frame = described
+    if frame is None:
+        return None
+    order = {name: place for place, name in enumerate(ordered(names, folder.output_order(engine)))}
+    frame["rank"] = np.array([order[name] for name in names], int)[frame["output"]]
+    frame["output"] = np.array(list(names), object)[frame["output"]]
+    return frame.assign(engine=engine, engine_rank=folder.engines.index(engine))
+
+
+def with_points(table: pa.Table, folder: Folder, after: str) -> pa.Table:
+    """Adds each row's parameters and swept keys."""
+    points, place = folder.points.take(table["point"]), table.column_names.index(after) + 1
+    for name in reversed(points.column_names[1:]):
+        table = table.add_column(place, f"{name}_" if name in table.column_names else name, points[name])
+    return table
+
+
+def summary_frame(folder: Folder) -> pd.DataFrame | None:
+    """The summary without its parameters, and with what tests need to know of each sample."""
+    frames = [frame for engine in folder.engines if (frame := _of_engine(folder, engine)) is not None]
+    if not frames:
+        return None
+    frame = pd.concat(frames).sort_values(["point", "engine_rank", "rank", "time"])
+    return frame.assign(time=frame["time"].where(frame["time"] != FINAL), point=frame["point"].astype(np.int64))
+
+
+def summarise(folder: Folder) -> pa.Table:
+    table = SCHEMA.empty_table()
+    if (frame := summary_frame(folder)) is not None:
+        table = pa.table([pa.array(frame[field.name], field.type, from_pandas=True) for field in SCHEMA], schema=SCHEMA)
+    return with_points(table, folder, "engine")

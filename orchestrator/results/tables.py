@@ -1,0 +1,148 @@
+"""Turns an engine's harvest into the Arrow tables that are stored."""
+
+import json
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from engines.harvest import Block, Failure, Harvest
+from orchestrator.config.encoding import plain
+
+KEYS = [("point", pa.int64()), ("engine", pa.string()), ("replication", pa.int64())]
+VALUES = [("output", pa.string()), ("time", pa.float64()), ("value", pa.float64())]
+SCHEMAS = {
+    "replications": pa.schema(KEYS),
+    "series": pa.schema(KEYS + VALUES),
+    "distribution": pa.schema(
+        KEYS + VALUES + [("probability", pa.float64()), ("unresolved", pa.float64()), ("exact", pa.bool_())]
+    ),
+    "failures": pa.schema(KEYS + [(name, pa.string()) for name in ("kind", "message", "traceback")]),
+}
+TABLE = "table:"  # before the name of a model's own table
+
+
+def _keys(engine: str, points: Any, replications: Any) -> dict[str, Any]:
+    return {"point": points, "engine": pa.repeat(engine, len(points)), "replication": replications}
+
+
+def _spread(items: Sequence[Any], lengths: Sequence[int], kind: type) -> np.ndarray:
+    """One column from parts that are each an array, or one value for all their rows."""
+    if not any(isinstance(item, np.ndarray) for item in items):
+        return np.repeat(np.array(items, kind), lengths)
+    return np.concatenate(
+        [np.broadcast_to(item, length) for item, length in zip(items, lengths, strict=True)], dtype=kind
+    )
+
+
+def _long(engine: str, parts: Sequence[Any], times: Sequence[Any]) -> tuple[dict[str, Any], list[int]]:
+    lengths = [len(part.values) for part in parts]
+    points, replications = (_spread([part[field] for part in parts], lengths, np.int64) for field in (0, 1))
+    return {
+        **_keys(engine, points, replications),
+        "output": pa.array([part.name for part in parts]).take(np.repeat(np.arange(len(parts)), lengths)),
+        "time": pa.array(_spread(times, lengths, float), from_pandas=True),
+        "value": np.concatenate([part.values for part in parts]),
+    }, lengths
+
+
+def failure_table(engine: str, failures: Sequence[Failure]) -> pa.Table:
+    points, replications, *texts = zip(*failures, strict=True)
+    texts = [tuple(text.encode(errors="replace").decode() for text in column) for column in texts]
+    return pa.table([*_keys(engine, points, replications).values(), *texts], schema=SCHEMAS["failures"])
+
+
+def _number_table(engine: str, blocks: Sequence[Block]) -> pa.Table:
+    points, replications = (np.concatenate([block[field] for block in blocks]) for field in (0, 1))
+    columns: dict[str, np.ndarray] = defaultdict(lambda: np.full(len(points), np.nan))
+    start = 0
+    for block in blocks:
+        for column, name in enumerate(block.names):
+            columns[f"outputs.{name}"][start : start + len(block.points)] = block.values[:, column]
+        start += len(block.points)
+    return pa.table({**_keys(engine, points, replications), **columns})
+
+
+def harvest_tables(engine: str, harvest: Harvest) -> dict[str, pa.Table]:
+    tables = {}
+    if blocks := harvest.all_blocks():
+        tables["replications"] = _number_table(engine, blocks)
+    if harvest.series:
+        tables["series"] = pa.table(_long(engine, harvest.series, [part.times for part in harvest.series])[0])
+    if parts := harvest.distributions:
+        columns, lengths = _long(engine, parts, [part.time for part in parts])
+        columns["probability"] = np.concatenate([part.probabilities for part in parts])
+        columns["unresolved"] = _spread([part.unresolved for part in parts], lengths, float)
+        columns["exact"] = _spread([part.exact for part in parts], lengths, bool)
+        tables["distribution"] = pa.table(columns)
+    if harvest.failures:
+        tables["failures"] = failure_table(engine, harvest.failures)
+    frames = defaultdict(list)
+    for point, replication, name, frame in harvest.tables:
+        frames[TABLE + name].append(_frame_table(engine, point, replication, frame))
+    return tables | {name: concatenate(parts) for name, parts in frames.items()}
+
+
+def _frame_table(engine: str, point: int, replication: int, frame: Any) -> pa.Table:
+    index = frame.index
+    if any(name is not None for name in index.names) or index.dtype.kind != "i":
+        frame = frame.reset_index(allow_duplicates=True) if len(frame) or any(index.names) else frame
+    columns = _keys(engine, np.full(len(frame), point), np.full(len(frame), replication))
+    for label, column in frame.items():
+        name = ".".join(map(str, label)) if isinstance(label, tuple) else str(label)
+        while name in columns:
+            name = f"table.{name}"
+        columns[name] = column_of(column)
+    return pa.table(columns)
+
+
+def column_of(values: Any) -> pa.Array:
+    """Values of one type as they are, and any others as text."""
+    try:
+        array = pa.array(values)
+        if pa.types.is_dictionary(array.type):
+            return array.cast(array.type.value_type)
+        if "struct" not in str(array.type):
+            return array.cast(pa.string()) if pa.types.is_large_string(array.type) else array
+    except (pa.ArrowException, OverflowError, ValueError, TypeError):
+        pass
+    texts = (
+        each if each is None or type(each) is str else json.dumps(each, ensure_ascii=False)
+        for each in map(plain, values)
+    )
+    return pa.array([text and text.encode(errors="replace").decode() for text in texts], pa.string())
+
+
+def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
+    """Joins tables whose columns may be missing, or differ in type."""
+    if all(table.schema == tables[0].schema for table in tables):
+        return pa.concat_tables(tables)
+    kinds: dict[str, set[pa.DataType]] = defaultdict(set)
+    for table in tables:
+        for field in table.schema:
+            # The columns of an empty DataFrame have no meaningful type.
+            kinds[field.name] |= {field.type} if len(table) and field.type != pa.null() else set()
+    schema = pa.schema((name, _common_type(found)) for name, found in kinds.items())
+    return pa.concat_tables([pa.table([_cast(table, field) for field in schema], schema=schema) for table in tables])
+
+
+def _common_type(kinds: set[pa.DataType]) -> pa.DataType:
+    numeric = all(pa.types.is_integer(kind) or pa.types.is_floating(kind) or kind == pa.bool_() for kind in kinds)
+    if len(kinds) > 1 and numeric:
+        return pa.float64() if any(map(pa.types.is_floating, kinds)) else pa.int64()
+    try:
+        schemas = [pa.schema([("x", kind)]) for kind in kinds or [pa.null()]]
+        return pa.unify_schemas(schemas, promote_options="permissive").field(0).type
+    except pa.ArrowException:
+        return pa.string()
+
+
+def _cast(table: pa.Table, field: pa.Field) -> Any:
+    if field.name not in table.column_names or not len(table):
+        return pa.nulls(len(table), field.type)
+    try:
+        return table[field.name].cast(field.type, safe=False)
+    except pa.ArrowException:
+        return pa.array([None if each is None else str(each) for each in table[field.name].to_pylist()], pa.string())

@@ -1,0 +1,148 @@
+"""The closing tables, for people."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from engines.harvest import Harvest
+from orchestrator.printing import print_table
+from orchestrator.reporter import printable
+from orchestrator.results.folder import Folder
+from orchestrator.results.performance import performance_table
+from orchestrator.results.writer import is_being_written
+
+MOST_ROWS = 40
+
+
+def number(value: Any, digits: int = 5) -> str:
+    if value is None or value != value:
+        return "-"
+    if isinstance(value, int) or 10**digits <= abs(value) < 1e12:
+        return f"{value:,.0f}" if abs(value) < 1e15 else f"{value:.3g}"
+    return f"{value:,.{digits}g}"
+
+
+def shown(value: Any, length: int = 40) -> str:
+    text = (
+        "[" + ",".join(map(shown, value)) + "]"
+        if isinstance(value, list)
+        else f"{value:.10g}"
+        if isinstance(value, float)
+        else str(value)
+    )
+    return text if len(text) <= length else text[: length - 3] + "..."
+
+
+def varying(points: pa.Table) -> list[str]:
+    """The columns that tell the points apart."""
+    return [name for name in points.column_names[1:] if not points[name][1:].equals(points[name][:-1])]
+
+
+def short(column: str) -> str:
+    return column.partition(".")[2]
+
+
+def interval(row: dict[str, Any]) -> str:
+    if row["n"] is None:
+        basis = "exact" if row["exact"] else f"{row['unresolved']:.1g} unresolved"
+        return basis + " where finite" * bool(row["n_missing"])
+    return "-" if row["ci_low"] is None else f"{number(row['ci_low'], 4)} to {number(row['ci_high'], 4)}"
+
+
+def print_summary(folder: Folder, summary: pa.Table) -> None:
+    finals = summary.filter(summary["time"].is_null())
+    keys = varying(folder.points)
+    labels = [*keys, *["engine"] * (len(folder.engines) > 1), "output"]
+    counts = (
+        ["n", *["n_missing"] * bool(pc.sum(finals["n_missing"]).as_py())]
+        if finals["n"].null_count < len(finals)
+        else []
+    )
+    headers = [
+        *map(short, keys),
+        *labels[len(keys) :],
+        "mean",
+        f"{100 * folder.config['confidence']:g}% interval",
+        "sd",
+        *counts,
+    ]
+    rows = [
+        [
+            *(shown(row[label]) for label in labels),
+            *(number(row["mean"], 7 if row["exact"] else 5), interval(row), number(row["sd"], 4)),
+            *(number(row[count]) for count in counts),
+        ]
+        for row in finals[:MOST_ROWS].to_pylist()
+    ]
+    if rows:
+        print_table(headers, rows, len(labels))
+    if len(finals) > MOST_ROWS:
+        print(f"... and {len(finals) - MOST_ROWS:,} more rows in summary.csv.")
+    if series := summary.filter(summary["time"].is_valid())["output"].unique().to_pylist():
+        print(printable(f"Over time, in summary.csv: {', '.join(series[:6])}{'...' if len(series) > 6 else '.'}"))
+    if len(finals) > MOST_ROWS or series:
+        print()
+
+
+def speedup(row: dict[str, Any]) -> str:
+    if row["speedup"] is None:
+        return "-"
+    size = "over 1e290" if math.isinf(row["speedup"]) else number(row["speedup"], 3)
+    return f"{size}x {row['speedup_basis']}"
+
+
+def print_performance(folder: Folder) -> None:
+    performance = performance_table(folder).to_pylist()
+    headers = ["engine", "compiled", "workers", "wall s", "compute s", "transitions", "speedup", "parallel"]
+    rows = [
+        [
+            *(row["engine"], "yes" if row["compiled"] else "no", str(row["workers"])),
+            *(
+                number(row["wall_s"], 3),
+                number(row["compute_s"], 3),
+                number(row["transitions"]),
+                speedup(row),
+            ),
+            f"{number(row['parallel_speedup'], 2)}x" if row["workers"] else "-",
+        ]
+        for row in performance
+    ]
+    print_table(headers, rows)
+    for row in (row for row in performance if row.get("speedup_bound")):
+        factor, bound = number(row["speedup_per_event"], 3), number(row["speedup_bound"], 3)
+        print(
+            f"{row['engine']}: {factor}x an event, of at most {bound}x; {row['wasted'] or 0:.0%} of events were "
+            "fictitious or suspended."
+        )
+
+
+def print_status(folder: Folder) -> None:
+    planned = folder.manifest["planned"]
+    counts = {name: (folder.coverage[name].count, folder.failed(name), folder.remaining(name)) for name in planned}
+    print_table(["engine", "done", "failed", "to do"], [[name, *map(number, row)] for name, row in counts.items()])
+    if is_being_written(folder.path):
+        print("Running: these are the estimates so far.")
+    elif not planned or any(failed + left for _, failed, left in counts.values()):
+        print(printable(f"Incomplete. `orchestrate resume {folder.path}` does the missing work."))
+    else:
+        print("Finished.")
+
+
+def print_harvest(harvest: Harvest) -> None:
+    rows = [
+        (name, repr(value))
+        for block in harvest.all_blocks()
+        for name, value in zip(block.names, block.values[0].tolist(), strict=True)
+    ]
+    rows += [(series.name, shown(series.values.tolist(), 100)) for series in harvest.series[:MOST_ROWS]]
+    rows += [(name, f"a table of {len(frame):,} rows") for _, _, name, frame in harvest.tables]
+    if not rows:
+        finals = [each for each in harvest.distributions if each.time is None]
+        rows = [
+            (each.name, f"mean {float(each.values @ np.nan_to_num(each.probabilities, nan=1.0))!r}") for each in finals
+        ]
+    if rows:
+        print_table(["output", "value"], rows, left=2)

@@ -1,0 +1,267 @@
+"""Writes a results folder so that a stop at any moment leaves it whole.
+
+Files go first and then one journal line that lists them; a file without its line is swept up later.
+"""
+
+import json
+import os
+import re
+import shutil
+import time
+import zlib
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from filelock import FileLock, Timeout
+
+from orchestrator.config.fingerprint import digest
+from orchestrator.errors import ExperimentError, RunStopped
+from orchestrator.execution.signals import uninterrupted
+from orchestrator.results.checkpoints import Pieces, write_pieces
+from orchestrator.results.coverage import Coverage
+from orchestrator.results.folder import Entry, Folder
+from orchestrator.results.tables import SCHEMAS, TABLE, concatenate
+
+LOCK = ".lock"
+MOST_BUFFERED, MOST_LOGGED = 24 << 20, 200 << 20
+OWN_FILES = {
+    "journal": "jsonl",
+    "summary": "parquet csv",
+    "performance": "parquet",
+    "model": "pkl log",
+    "points": "json parquet",
+    "config": "yaml",
+    "report": "html",
+    "reference": "parquet",
+    "residuals": "parquet",
+    "manifest": "json",
+}
+PART = re.compile(r"\.?part-\d+\.parquet(\.tmp)?")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that appears whole or not at all. Its dot hides it from readers of the folder until then."""
+    draft = path.with_name(f".{path.name}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with draft.open("wb") as file:
+            yield file
+        draft.replace(path)
+    except OSError as error:
+        raise _cannot_write(path, error) from None
+    finally:
+        with suppress(OSError):
+            draft.unlink(missing_ok=True)
+
+
+def _cannot_write(path: Path, error: OSError) -> RunStopped:
+    return RunStopped(
+        f"Cannot write {path}: {error.strerror or error}. The work stored so far is safe. "
+        "Free some space, and continue with `orchestrate resume` on the results folder."
+    )
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    with replacing(path) as file:
+        file.write(data)
+
+
+def parquet_bytes(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    repetitive = [field.name for field in table.schema if field.type == pa.string() or field.name in ("point", "time")]
+    pq.write_table(table, sink, use_dictionary=repetitive)
+    return sink.getvalue().to_pybytes()
+
+
+def is_being_written(path: Path) -> bool:
+    try:
+        with FileLock(path / LOCK, timeout=0):
+            return False
+    except Timeout:
+        return True
+    except OSError:
+        return False
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Claims a folder that is new, empty or ours."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        strangers = [each.name for each in path.iterdir() if each.name not in (LOCK, ".DS_Store", ".manifest.json.tmp")]
+        if strangers and not (path / "manifest.json").exists():
+            raise ExperimentError(
+                f"{path} holds files that are not our results, such as {strangers[0]}. "
+                "Choose a new or empty folder for output."
+            )
+        if strangers:
+            Folder(path)
+        lock = FileLock(path / LOCK)
+        lock.acquire(timeout=0.5)
+    except Timeout:
+        raise ExperimentError(
+            f"Another run is writing to {path}. Wait for it to end, or choose another output folder."
+        ) from None
+    except OSError as error:
+        raise ExperimentError(f"Cannot use {path} as the output folder: {error.strerror}. Choose another.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+class Writer:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        folder = Folder(path, verify=True)
+        self.damaged, self.coverage = folder.damaged, folder.coverage
+        self.failed: dict[str, Coverage] = defaultdict(Coverage)
+        self.listener: Callable[[dict[str, pa.Table]], None] | None = None
+        self._number = max((entry["part"] for entry in folder.entries), default=0)
+        self._started = self._committed = time.monotonic()
+        self._tidy(folder.entries)
+        self._begin("")
+
+    def _tidy(self, entries: list[Entry]) -> None:
+        """Drops damaged and unlisted parts, and the failures, which are about to be tried again."""
+        for entry in entries:
+            entry["files"].pop("failures", None)
+        write_bytes(self.path / "journal.jsonl", "".join(json.dumps(entry) + "\n" for entry in entries).encode())
+        listed = {self.path / file["path"] for entry in entries for file in entry["files"].values()}
+        for place in (*(self.path / table for table in SCHEMAS), *self.path.glob("tables/*")):
+            for path in place.glob("*"):
+                if PART.fullmatch(path.name) and path not in listed:
+                    path.unlink()
+
+    def _begin(self, engine: str) -> None:
+        self._entry: Entry = {"engine": engine, "done": [], "first": None, "work": {}, "inputs": {}}
+        self._tables: dict[str, list[pa.Table]] = defaultdict(list)
+        self._bytes = 0
+
+    def add(
+        self,
+        engine: str,
+        tables: dict[str, pa.Table],
+        done: list[Any],
+        first_names: list[str],
+        inputs: dict[str, Any],
+    ) -> None:
+        with uninterrupted():
+            self.account(engine)
+            entry = self._entry
+            entry["done"] += done
+            entry["inputs"] |= inputs
+            if done:
+                first = [*min((each[0], each[2]) for each in done), first_names]
+                entry["first"] = min(entry["first"] or first, first)
+            self.coverage[engine].add(done)
+            if self.listener:
+                self.listener(tables)
+            for name, table in tables.items():
+                self._tables[name].append(table)
+                self._bytes += table.nbytes
+            if "failures" in tables:
+                cells = zip(*tables["failures"].select(["point", "replication"]).to_pydict().values(), strict=True)
+                self.failed[engine].add((point, point + 1, number, number + 1) for point, number in cells)
+
+    def account(self, engine: str, **work: float) -> None:
+        """Adds to an engine's times and counts."""
+        if self._entry["engine"] != engine:
+            self.commit()
+            self._begin(engine)
+        totals = self._entry["work"]
+        for name, amount in work.items():
+            totals[name] = combine_work(name, totals.get(name), amount)
+
+    def commit_if_due(self) -> None:
+        # Long runs write less often, to keep the number of files down; a kill loses at most this much.
+        interval = min(max((time.monotonic() - self._started) / 100, 0.5), 10.0)
+        is_due = self._tables and time.monotonic() - self._committed > interval
+        if is_due or self._bytes > MOST_BUFFERED:
+            self.commit()
+
+    def commit(self) -> None:
+        if not (self._tables or self._entry["work"] or self._entry["done"]):
+            return
+        with uninterrupted():
+            entry, tables = self._entry, self._tables
+            self._begin(entry["engine"])
+            self._number += 1
+            files = {name: self._write_part(name, concatenate(parts)) for name, parts in tables.items()}
+            self._append("journal.jsonl", json.dumps({"part": self._number, **entry, "files": files}).encode() + b"\n")
+            self._committed = time.monotonic()
+
+    def _write_part(self, name: str, table: pa.Table) -> dict[str, Any]:
+        place = name
+        if name.startswith(TABLE):
+            label = name.removeprefix(TABLE)
+            is_safe = re.fullmatch(r"[a-z][a-z0-9_]{0,60}", label)
+            place = "tables/" + (
+                label if is_safe else re.sub(r"\W+", "_", label, flags=re.A)[:40] + "-" + digest(label.encode())[:8]
+            )
+        relative, data = f"{place}/part-{self._number:06}.parquet", parquet_bytes(table)
+        write_bytes(self.path / relative, data)
+        return {
+            "path": relative,
+            "size": len(data),
+            "crc32": zlib.crc32(data),
+            "rows": len(table),
+            "columns": table.num_columns,
+        }
+
+    def _append(self, name: str, data: bytes) -> None:
+        try:
+            with (self.path / name).open("ab") as file:
+                size = file.tell()
+                try:
+                    file.write(data)
+                    file.flush()
+                except OSError:
+                    os.truncate(self.path / name, size)
+                    raise
+        except OSError as error:
+            raise _cannot_write(self.path / name, error) from None
+
+    def log(self, text: str) -> None:
+        path = self.path / "model.log"
+        if text and (not path.exists() or path.stat().st_size < MOST_LOGGED):
+            self._append(path.name, text.encode(errors="replace"))
+
+    def _checkpoint(self, engine: str, point: int) -> Path:
+        return self.path / "checkpoints" / f"{engine}-{point}.bin"
+
+    def save_checkpoint(self, engine: str, point: int, pieces: Iterable[bytes]) -> None:
+        with replacing(self._checkpoint(engine, point)) as file:
+            write_pieces(file, pieces)
+
+    def load_checkpoint(self, engine: str, point: int, convert: Callable[[bytes], Any] = bytes) -> Pieces:
+        return Pieces(self._checkpoint(engine, point), convert)
+
+    def checkpointed(self, engine: str) -> set[int]:
+        return {int(path.stem.rpartition("-")[2]) for path in self.path.glob(f"checkpoints/{engine}-*.bin")}
+
+    def drop_checkpoint(self, engine: str, point: int) -> None:
+        self._checkpoint(engine, point).unlink(missing_ok=True)
+        with suppress(OSError):
+            (self.path / "checkpoints").rmdir()
+
+
+def combine_work(name: str, earlier: float | None, amount: float) -> float:
+    if earlier is None or name == "conventional_s":
+        return amount
+    return max(earlier, amount) if name in ("workers", "interpreted", "unresolved") else earlier + amount
+
+
+def clear_results(path: Path) -> None:
+    """Removes what a run that got no results has left, and nothing else."""
+    for name in ("checkpoints", "failures"):
+        shutil.rmtree(path / name, ignore_errors=True)
+    for stem, endings in OWN_FILES.items():
+        for ending in endings.split():
+            (path / f"{stem}.{ending}").unlink(missing_ok=True)

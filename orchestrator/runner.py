@@ -1,0 +1,156 @@
+"""Takes a checked experiment to a finished results folder."""
+
+import itertools
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from datetime import datetime
+from pathlib import Path
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from orchestrator.config.experiment import Experiment, as_experiment_errors
+from orchestrator.decisions.adaptive import run_engine, store_decisions
+from orchestrator.errors import ExperimentError, RunStopped
+from orchestrator.execution.branches import check_branches
+from orchestrator.execution.failures import AllFailed
+from orchestrator.execution.inputs import Inputs
+from orchestrator.execution.prints import CapturedPrints
+from orchestrator.execution.scheduler import Scheduler
+from orchestrator.execution.signals import interruptible
+from orchestrator.execution.worker import Worker
+from orchestrator.reporter import Reporter
+from orchestrator.results.exports import doubts, write_derived
+from orchestrator.results.extension import extend
+from orchestrator.results.folder import Folder
+from orchestrator.results.performance import is_measured, work_of
+from orchestrator.results.record import save_experiment
+from orchestrator.results.tracking import Tracker
+from orchestrator.results.writer import Writer, clear_results, locked, parquet_bytes, write_bytes
+from orchestrator.verification.reference import expected_values
+from orchestrator.verification.verdict import SCHEMA
+
+
+class Finished(NamedTuple):
+    folder: Folder
+    summary: pa.Table
+    tracking: str | None  # where to see it in MLflow
+
+    def residuals(self) -> pa.Table | None:
+        return self.folder.read("residuals.parquet") if self.folder.config.get("reference") else None
+
+
+@contextmanager
+def _output_folder(experiment: Experiment) -> Iterator[Path]:
+    """A default folder is removed again if bad input left it without results."""
+    if experiment.config["output"]:
+        yield Path(experiment.config["output"])
+        return
+    name = re.sub(r"[^\w.-]+", "_", experiment.config["name"]).strip("._")[:80] or "experiment"
+    parent, stamp = experiment.start_folder / "results" / name, f"{datetime.now():%Y-%m-%d_%H-%M-%S}"
+    for number in itertools.count(1):
+        path = parent / (stamp if number == 1 else f"{stamp}_{number}")
+        try:
+            parent.mkdir(parents=True, exist_ok=True)
+            with suppress(FileExistsError):
+                path.mkdir()
+                break
+        except OSError as error:
+            raise ExperimentError(f"Cannot create {parent}: {error.strerror}. Choose a folder with output=.") from None
+    try:
+        yield path
+    except ExperimentError as error:
+        if not isinstance(error, RunStopped) and not any(
+            (path / each).exists() for each in ("replications", "distribution", "checkpoints")
+        ):
+            shutil.rmtree(path, ignore_errors=True)
+            with suppress(OSError):
+                parent.rmdir()
+                parent.parent.rmdir()
+        raise
+
+
+def _join_stored(experiment: Experiment, path: Path) -> Experiment:
+    earlier = Folder(path) if (path / "manifest.json").exists() else None
+    if earlier and (earlier.damaged or any(entry["done"] for entry in earlier.entries)):
+        experiment = extend(experiment, earlier)
+        experiment.check()
+    elif earlier:
+        # Without results, only checkpoints are at stake, and those only if the experiment is the same.
+        try:
+            if not (path / "checkpoints").exists():
+                raise ExperimentError
+            experiment = extend(experiment, earlier)
+        except ExperimentError:
+            clear_results(path)
+            earlier = None
+    with as_experiment_errors():
+        experiment.settle()
+        expected = [each._asdict() for each in expected_values(experiment)]
+    experiment.config["output"] = str(path)
+    save_experiment(experiment, path, earlier.manifest if earlier else None)
+    if expected:
+        write_bytes(path / "reference.parquet", parquet_bytes(pa.Table.from_pylist(expected, SCHEMA)))
+    return experiment
+
+
+def execute(experiment: Experiment, reporter: Reporter, prints: CapturedPrints, inputs: Inputs) -> Finished:
+    with interruptible(), _output_folder(experiment) as path, locked(path), ExitStack() as stack:
+        experiment = _join_stored(experiment, path)
+        settings = experiment.config["tracking"]
+        tracker = (
+            stack.enter_context(closing(Tracker(settings, experiment.start_folder))) if settings["enabled"] else None
+        )
+        try:
+            _simulate(
+                experiment,
+                path,
+                reporter,
+                Worker(experiment.source, experiment.model, experiment.config["compile"], prints, inputs),
+            )
+            folder = Folder(path)
+            summary = write_derived(folder)
+            for doubt in doubts(folder, summary):
+                reporter.warn(doubt)
+            try:
+                return Finished(folder, summary, tracker.log(path) if tracker else None)
+            except RunStopped as error:
+                reporter.warn(str(error))
+                return Finished(folder, summary, None)
+        except KeyboardInterrupt:
+            reporter.note(f"Interrupted. Finished work is stored; continue with `orchestrate resume {path}`.")
+            raise
+
+
+def _simulate(experiment: Experiment, path: Path, reporter: Reporter, worker: Worker) -> None:
+    writer = Writer(path)
+    writer.log(worker.prints.take())
+    if writer.damaged:
+        reporter.note(f"{writer.damaged} damaged part(s) will be done again.")
+    hopeless: dict[str, ExperimentError] = {}
+    decided = []
+    with ExitStack() as stack:
+        stack.callback(worker.close)
+        scheduler = Scheduler(experiment, writer, reporter, worker, stack)
+        counts = {engine: writer.coverage[engine].count for engine in experiment.engines}
+        for engine in experiment.engines:
+            try:
+                decided.append(run_engine(scheduler, engine))
+            except AllFailed as stop:
+                hopeless[engine] = stop.error
+                scheduler.pool.abandon()
+        if len(hopeless) == len(experiment.engines):
+            raise next(iter(hopeless.values()))
+        for engine, error in hopeless.items():
+            reporter.warn(f"{engine} gave no results. {error}")
+        folder = Folder(path)
+        if not folder.is_decided:
+            store_decisions(folder, decided)
+            folder = Folder(path)
+        check_branches(experiment, folder)
+        for engine in experiment.engines:
+            work, count = work_of(folder, engine), writer.coverage[engine].count
+            if count and not is_measured(folder, engine) and (count > counts[engine] or "conventional_s" not in work):
+                scheduler.time_conventional(engine, compile=not work["interpreted"])

@@ -1,0 +1,1 @@
+"""Compares results with a reference, and holds the trials behind the bundled verifications."""

@@ -1,0 +1,151 @@
+"""Reads an experiment's `reference`, and works out its expected values before anything runs."""
+
+import math
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from engines.errors import ModelError, brief, suggest
+from engines.modelling.model import REQUIRED
+from engines.modelling.outputs import read_outputs
+from orchestrator.config.encoding import canonical
+from orchestrator.config.packaged import descriptions, engine_class
+from orchestrator.config.settings import Rule, checked_section
+from orchestrator.config.source import ModelSource
+from orchestrator.config.tables import read_table
+from orchestrator.errors import ExperimentError
+
+if TYPE_CHECKING:
+    from orchestrator.config.experiment import Experiment
+
+TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
+RULES: dict[str, Rule] = {
+    "function": (Any, lambda value: isinstance(value, str) or callable(value), "FILE.py:NAME or a function"),
+    "table": (str | None, bool, "a table's file"),
+    "engine": (
+        str | None,
+        lambda name: name in descriptions("engine") and not engine_class(name).replicated,
+        "an exact engine",
+    ),
+    "params": (dict | None, lambda _: True, "parameter values"),
+    "error_rate": (float, lambda rate: 0 < rate < 1, "between 0 and 1"),
+    "tolerance": (float, lambda size: size >= 0, "a number of at least 0"),
+    "claims": (list[dict] | None, lambda _: True, "a list of mappings"),
+}
+
+
+class Expected(NamedTuple):
+    point: int
+    output: str
+    time: float | None
+    expected: float
+    tolerance: float = 0.0
+    side: str = "equal"  # or at_least, at_most
+
+
+def read_reference(given: Any) -> dict[str, Any] | None:
+    if given is None:
+        return None
+    if not isinstance(given, Mapping):
+        given = str(given) if isinstance(given, Path) else given
+        is_text = isinstance(given, str)
+        given = {
+            "table"
+            if is_text and given.lower().endswith(TABLE_ENDINGS)
+            else "engine"
+            if is_text and ":" not in given
+            else "function": given
+        }
+    found = checked_section("reference", given, RULES, {"error_rate": 0.01, "tolerance": 0.0})
+    if sum(found[key] is not None for key in ("function", "table", "engine")) != 1:
+        raise ExperimentError("reference must name exactly one function, table or engine.")
+    return {key: value for key, value in found.items() if value is not None}
+
+
+def expected_values(experiment: "Experiment") -> list[Expected]:
+    reference = experiment.reference or {}
+    if "table" in reference:
+        return list(_from_table(experiment, Path(reference["table"])))
+    return list(_from_function(experiment, reference)) if "function" in reference else []
+
+
+def _facts(experiment: "Experiment") -> Iterator[dict[str, Any]]:
+    """All that a reference may depend on, point by point."""
+    defaults = {
+        name: each.default for name, each in experiment.model.parameters.items() if each.default is not REQUIRED
+    }
+    return ({**vars(point.settings), **point.config, **defaults, **point.params} for point in experiment.points)
+
+
+def _from_function(experiment: "Experiment", reference: Mapping[str, Any]) -> Iterator[Expected]:
+    with ModelSource.of(reference["function"]).loaded() as function:
+        own = {name: function.convert(name, value) for name, value in reference.get("params", {}).items()}
+        for number, facts in enumerate(_facts(experiment)):
+            wanted = (*function.parameters, *(experiment.model.parameters if function.takes_any else ()))
+            arguments = {name: facts[name] for name in wanted if name in facts} | own
+            function.check_names(arguments)
+            try:
+                yield from _flattened(number, function.target(**arguments))
+            except (Exception, SystemExit) as error:
+                cause = str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}."
+                raise ExperimentError(
+                    f"The reference {function.name} failed at point {number}: {cause} Correct it."
+                ) from None
+
+
+def _flattened(point: int, returned: Any) -> Iterator[Expected]:
+    outputs = read_outputs(returned)
+    for name, value in outputs.numbers.items():
+        output, _, side = name.rpartition(".")
+        yield (
+            Expected(point, output, None, value, 0.0, side)
+            if side in ("at_least", "at_most")
+            else Expected(point, name, None, value)
+        )
+    for name, (times, values) in outputs.series.items():
+        yield from (Expected(point, name, *pair) for pair in zip(times.tolist(), values.tolist(), strict=True))
+
+
+def _from_table(experiment: "Experiment", path: Path) -> Iterator[Expected]:
+    """Columns that name parameters choose the points. The values are in `output` and `value`, or a column each."""
+    facts = list(_facts(experiment))
+    table = read_table(path, [*facts[0], "output", "value", "expected", "time", "tolerance"])
+    keys = [column for column in table.columns if column in facts[0] and column != "time"]
+    points: dict[str, list[int]] = {}
+    for number, each in enumerate(facts):
+        points.setdefault(canonical([each.get(key) for key in keys]), []).append(number)
+    matched = False
+    for row, cells in table:
+
+        def number_in(column: str, row: int = row, cells: dict[str, Any] = cells) -> Any:
+            value = table.number(cells.get(column), row, column)
+            if value is not None and not isinstance(value, int | float):
+                raise table.error(
+                    row,
+                    column,
+                    f"it must be a number, not {brief(value)}. "
+                    f"{suggest(column, experiment.model.parameters, 'parameters')}",
+                )
+            return value
+
+        texts = {key: isinstance(facts[0][key], str) for key in keys}
+        chosen = [
+            experiment.model.convert(key, cells[key] if texts[key] else table.number(cells[key], row, key))
+            for key in keys
+        ]
+        others = [column for column in table.columns if column not in (*keys, "output", "time", "tolerance")]
+        if "output" in cells:
+            others = [column for column in others if column in ("value", "expected")][:1]
+        for column in others:
+            for point in points.get(canonical(chosen), ()):
+                if (value := number_in(column)) is not None and not math.isnan(value):
+                    matched = True
+                    yield Expected(
+                        point,
+                        str(cells.get("output") or column),
+                        number_in("time"),
+                        value,
+                        number_in("tolerance") or 0.0,
+                    )
+    if not matched:
+        raise ExperimentError(f"No row of {path.name} gives a value for a point of this experiment. Check its columns.")
