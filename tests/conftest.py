@@ -1,0 +1,31 @@
+import os
+
+import pytest
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_environment(tmp_path_factory):
+    os.environ.setdefault("ORCHESTRATOR_CACHE", str(tmp_path_factory.mktemp("cache")))
+    os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", MLFLOW_MODEL_CATALOG_URI="", MLFLOW_DISABLE_AGENT_HINT="1")
+    for name in ("MLFLOW_TRACKING_URI", "RAY_ADDRESS"):
+        os.environ.pop(name, None)
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command in this process."""
+    from support import Reply
+
+    from orchestrator.cli import main
+
+    def call(*arguments):
+        capsys.readouterr()
+        status = main([str(each) for each in arguments])
+        return Reply(status, *capsys.readouterr())
+
+    return call

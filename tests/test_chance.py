@@ -1,0 +1,107 @@
+"""Each draw against SciPy, by enumeration and by sampling."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import assert_same, quick
+
+from engines import StepModel
+from engines.sampling import streams
+from orchestrator import ExperimentError
+
+
+@dataclass(frozen=True)
+class Draw(StepModel):
+    kind: int = 0
+    a: float = 0.0
+    b: float = 0.0
+
+    def initial(self):
+        return 0.0
+
+    def step(self, state, chance):
+        if self.kind == 0:
+            return chance.bernoulli(self.a)
+        if self.kind == 1:
+            return chance.choice([self.a, 0.0, self.b, 0.0])
+        if self.kind == 2:
+            return chance.integers(self.a, self.b)
+        if self.kind == 3:
+            return chance.binomial(self.a, self.b)
+        if self.kind == 4:
+            return chance.poisson(self.a)
+        if self.kind == 5:
+            tries = 1
+            while not chance.bernoulli(self.a):
+                tries += 1
+            return tries
+        if self.kind == 6:
+            return chance.uniform(self.a, self.b)
+        return chance.normal(self.a, self.b) if self.kind == 7 else chance.exponential(self.a)
+
+    def outputs(self, state):
+        return {"value": state}
+
+
+DISCRETE = [
+    ((0, 0.3, 0), stats.bernoulli(0.3)),
+    ((1, 1, 3), stats.rv_discrete(values=([0, 2], [0.25, 0.75]))),
+    ((2, -2, 5), stats.randint(-2, 5)),
+    ((3, 12, 0.9), stats.binom(12, 0.9)),
+    ((3, 40, 0.1), stats.binom(40, 0.1)),
+    ((3, 5000, 0.4), stats.binom(5000, 0.4)),
+    ((4, 2.5, 0), stats.poisson(2.5)),
+    ((4, 900, 0), stats.poisson(900)),
+    ((5, 0.4, 0), stats.geom(0.4)),
+]
+CONTINUOUS = [((6, 2, 5), stats.uniform(2, 3)), ((7, 1, 2), stats.norm(1, 2)), ((8, 4, 0), stats.expon(scale=0.25))]
+WIDE = [((2, 0, 2**40), stats.uniform(0, 2**40))]
+
+
+def designs(cases):
+    return [dict(zip(("kind", "a", "b"), values, strict=True)) for values, _ in cases]
+
+
+@pytest.mark.parametrize("compile", [True, False])
+def test_enumeration_gives_each_mass(compile):
+    results = quick(Draw, designs=designs(DISCRETE), engine=["merge", "baseline"], horizon=1, compile=compile)
+    for (point, _), found in results.distribution.groupby(["point", "engine"]):
+        assert (found["probability"] > 0).all()
+        assert found["probability"].sum() == pytest.approx(1, abs=1e-14)
+        likely = found[found["probability"] > 1e-18]
+        np.testing.assert_allclose(likely["probability"], DISCRETE[point][1].pmf(likely["value"]), rtol=2e-11)
+    assert results.summary["exact"].all()
+
+
+def test_sampling_follows_each_law():
+    cases, count = DISCRETE + CONTINUOUS + WIDE, 50_000
+    results = quick(Draw, designs=designs(cases), horizon=1, replications=count)
+    for point, found in results.replications.groupby("point"):
+        values = np.sort(found["outputs.value"])
+        gap = abs(np.searchsorted(values, values, "right") / count - cases[point][1].cdf(values)).max()
+        assert gap < stats.kstwo(count).ppf(1 - 1e-4), cases[point]
+
+
+def test_compiled_and_interpreted_samples_are_identical():
+    options = {"designs": designs(DISCRETE + CONTINUOUS + WIDE), "horizon": 2, "replications": 200}
+    assert_same(quick(Draw, **options), quick(Draw, compile=False, **options))
+
+
+def test_exact_engines_refuse_continuous_draws():
+    with pytest.raises(ExperimentError, match=r"chance.normal\(\) is continuous.*engine=replicate"):
+        quick(Draw, params={"kind": 7}, engine="merge", horizon=1)
+
+
+def test_the_generator_is_numpys_sfc64():
+    stream, reference = [0] * 4, np.random.SFC64()
+    streams.start_stream(stream, 11, -5, 3, 0)
+    reference.state = {**reference.state, "state": {"state": np.array(stream).view(np.uint64)}}
+    assert [streams.next_word(stream) % 2**64 for _ in range(100)] == reference.random_raw(100).tolist()
+
+
+def test_seeds_never_repeat():
+    seeds = set(map(streams.FunctionStreams(streams.stream_key(0, ""), ()).seed, range(300_000)))
+    assert len(seeds) == 300_000
+    assert 2**31 < max(seeds) < 2**32

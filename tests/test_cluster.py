@@ -1,0 +1,128 @@
+"""A real cluster of two nodes on this machine."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import assert_same, orchestrate, quick, start, wait_until, write
+
+from orchestrator import load
+from orchestrator.execution.processes import end_processes
+
+# The API server is skipped, as in the product, because it would probe cloud metadata addresses.
+CLUSTER = """
+import os, sys, tempfile, shutil
+os.environ["RAY_TMPDIR"] = scratch = tempfile.mkdtemp(dir="/tmp")
+from ray._private.node import Node
+from ray.cluster_utils import Cluster
+Node.start_api_server = lambda *_, **__: None
+health = {"health_check_initial_delay_ms": 0, "health_check_period_ms": 500, "health_check_failure_threshold": 4}
+head = {"num_cpus": 1, "include_dashboard": False, "_system_config": health}
+cluster = Cluster(initialize_head=True, head_node_args=head)
+print(cluster.address, flush=True)
+for line in sys.stdin:
+    if line.strip() == "add":
+        node = cluster.add_node(num_cpus=1)
+    else:
+        cluster.remove_node(node, allow_graceful=False)
+    print("done", flush=True)
+cluster.shutdown()
+shutil.rmtree(scratch, ignore_errors=True)
+"""
+MODEL = """
+import os, time
+def model(rng, marks: str = ""):
+    import helper
+    if marks:
+        import json, ray
+        seen = [os.getcwd(), sorted(os.listdir())]
+        with open(os.path.join(marks, ray.get_runtime_context().get_node_id()), "w") as file:
+            json.dump(seen, file)
+        time.sleep(0.2 * os.path.exists(marks + "/../slow"))
+    return rng.random() * helper.SCALE * float(open("data/rate.txt").read())
+"""
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    settings = {
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_USAGE_STATS_REPORT_URL": "disabled:",
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN": os.urandom(16).hex(),
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in settings.items():
+            patch.setenv(name, value)
+        head = subprocess.Popen(
+            [sys.executable, "-c", CLUSTER], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, cwd="/"
+        )
+
+        def order(command):
+            print(command, file=head.stdin, flush=True)
+            assert head.stdout.readline() == "done\n"
+
+        try:
+            yield head.stdout.readline().strip(), order
+            head.communicate(timeout=60)
+        finally:
+            end_processes([head.pid] if head.poll() is None else [])
+
+
+def test_a_node_joins_and_is_lost_mid_run(cluster, tmp_path, monkeypatch):
+    address, order = cluster
+    write("models/m.py", MODEL)
+    write("models/helper.py", "SCALE = 3")
+    for name, text in {"data/rate.txt": "2", ".gitignore": "data", "env/pyvenv.cfg": ""}.items():
+        write(f"project/{name}", text)
+    write("slow", "")
+    (marks := tmp_path / "marks").mkdir()
+    monkeypatch.chdir("project")
+    expected = quick("../models/m.py:model", replications=1000, output="earlier")
+    monkeypatch.setenv("RAY_ADDRESS", address)
+    process = start(
+        "run",
+        "model=../models/m.py:model",
+        f"params.marks={marks}",
+        "replications=1000",
+        "cluster=auto",
+        "tracking=false",
+        "output=out",
+    )
+    wait_until(lambda: len(list(marks.iterdir())) == 1 or process.poll())
+    order("add")
+    wait_until(lambda: len(list(marks.iterdir())) == 2 or process.poll())
+    order("remove")
+    (tmp_path / "slow").unlink()
+    _, errors = process.communicate(timeout=120)
+    assert (process.returncode, "worker died" in errors) == (0, True), errors
+    assert load("out").replications["outputs.value"].equals(expected.replications["outputs.value"])
+    folder, listing = json.loads(max(marks.iterdir(), key=os.path.getmtime).read_text())
+    assert (folder != os.getcwd(), listing) == (True, ["data"])
+
+
+def test_a_package_missing_on_a_node_is_named(cluster, tmp_path, monkeypatch):
+    write("installed/only_here.py", "")
+    write("project/m.py", "import only_here\ndef model(): return 1")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "installed"))
+    reply = orchestrate("run", "model=m.py:model", f"cluster={cluster[0]}", "tracking=false", cwd="project")
+    assert (reply.status, len(reply.err.splitlines())) == (2, 1)
+    assert "No module named 'only_here'" in reply.err
+
+
+def test_a_step_model_on_the_cluster(cluster):
+    arguments = "experiment=pascal", "engine=merge,replicate", "tracking=false"
+    assert orchestrate("run", *arguments, f"cluster={cluster[0]}", "output=out").status == 0
+    assert_same(load("out"), quick(experiment="pascal", engine=["merge", "replicate"]))
+
+
+def test_an_unreachable_address(cli):
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        reply = cli("run", "experiment=pascal", f"cluster=127.0.0.1:{unused.getsockname()[1]}", "tracking=false")
+    assert (reply.status, "Cannot reach" in reply.err, Path("results").exists()) == (2, True, False)
