@@ -5,7 +5,7 @@ import sys
 import tempfile
 from contextlib import chdir
 
-from benchmarks import events, orchestration, planning, trees  # noqa: F401
+from benchmarks import events, hierarchies, orchestration, planning, trees  # noqa: F401
 from benchmarks.measure import BENCHMARKS
 from orchestrator.printing import print_table
 

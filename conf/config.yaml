@@ -19,6 +19,11 @@ compare_to: null
 sensitivity: null
 objective: null
 search: null
+upstream: null
+inputs: null
+scenarios: null
+stand_in: null
+extrapolate: null
 compile: true
 workers: auto
 cluster: local

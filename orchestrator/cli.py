@@ -28,21 +28,22 @@ def _shown_path(path: Path) -> str:
 
 
 def _close(finished: "Finished") -> int:
-    from orchestrator.decisions.closing import print_answers
-    from orchestrator.results import terminal
+    from orchestrator.closing import answer_blocks
+    from orchestrator.printing import print_blocks
+    from orchestrator.results.terminal import performance_blocks
     from orchestrator.verification.claims import verdict_lines
 
     folder = finished.folder
-    if not (folder.config.get("search") or (folder.config.get("sensitivity") or {}).get("sobol")):
-        terminal.print_summary(folder, finished.summary)
-    print_answers(folder, finished.summary)
-    terminal.print_performance(folder)
+    print_blocks([*answer_blocks(folder, finished.summary), *performance_blocks(folder)])
     if failed := sum(map(folder.failed, folder.engines)):
         first = next(folder.parts("failures")).slice(0, 1).to_pylist()[0]
         print(f"Missing: {failed:,} failed, which may bias the means. To see one again:")
         print(
             f"  orchestrate replay {_shown_path(folder.path)} point={first['point']} replication={first['replication']}"
         )
+    stage = folder.upstream()
+    while stage:
+        failed, stage = failed + sum(map(stage.failed, stage.engines)), stage.upstream()
     if (compared := finished.residuals()) is not None:
         failed += not all(compared["passed"].to_pylist())
         print(printable("\n".join(verdict_lines(folder, compared))))
@@ -90,13 +91,16 @@ def _resume(options: argparse.Namespace) -> int:
 
 
 def _status(options: argparse.Namespace) -> int:
+    from orchestrator.printing import print_blocks
     from orchestrator.results import terminal
     from orchestrator.results.folder import Folder
     from orchestrator.results.results import current_summary
 
     folder = Folder(options.folder)
     if folder.engines:
-        terminal.print_summary(folder, current_summary(folder))
+        print_blocks(terminal.summary_blocks(folder, current_summary(folder), folder.labels))
+    elif stage := folder.upstream():
+        print(f"The last stage has not begun. `orchestrate status {_shown_path(stage.path)}` shows the one before.")
     terminal.print_status(folder)
     return 0
 

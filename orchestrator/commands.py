@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import AbstractContextManager, chdir, closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -55,7 +55,9 @@ def single_values(arguments: Sequence[str], allowed: Sequence[str], command: str
     return found
 
 
-def _execute(opener: Callable[[Loading], AbstractContextManager[Experiment]], reporter: Reporter) -> "Finished":
+def _execute(
+    opener: Callable[[Loading], AbstractContextManager[Experiment]], reporter: Reporter, is_stage: bool = False
+) -> "Finished":
     prints, inputs = CapturedPrints(), Inputs()
 
     @contextmanager
@@ -66,11 +68,11 @@ def _execute(opener: Callable[[Loading], AbstractContextManager[Experiment]], re
     with opener(loading) as experiment:
         from orchestrator.runner import execute
 
-        return execute(experiment, reporter, prints, inputs)
+        return execute(experiment, reporter, prints, inputs, is_stage)
 
 
-def run(request: Request, reporter: Reporter) -> "Finished":
-    return _execute(lambda loading: open_experiment(request, loading), reporter)
+def run(request: Request, reporter: Reporter, is_stage: bool = False) -> "Finished":
+    return _execute(lambda loading: open_experiment(request, loading), reporter, is_stage)
 
 
 def overridden_config(config: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -84,9 +86,13 @@ def overridden_config(config: Mapping[str, Any], changes: Mapping[str, Any]) -> 
 def resume(path: str, arguments: Sequence[str], reporter: Reporter) -> "Finished":
     changes = single_values(arguments, RESUME_KEYS, "resume")
     from orchestrator.results.folder import Folder
-    from orchestrator.results.record import stored_experiment
+    from orchestrator.results.record import starting_folder, stored_experiment
 
     folder = Folder(path)
+    if not folder.engines and (command := folder.manifest.get("command")):
+        with chdir(starting_folder(folder)):
+            file, overrides = command["file"] and Path(command["file"]), [*command["arguments"], *arguments]
+            return run(Request(file, overrides, {"output": str(folder.path)}), reporter)
     bounds = {key.removeprefix("engine."): value for key, value in changes.items() if key.startswith("engine.")}
 
     def changed(settings: Any) -> Any:
@@ -103,6 +109,10 @@ def resume(path: str, arguments: Sequence[str], reporter: Reporter) -> "Finished
     def adjusted(loading: Loading) -> Iterator[Experiment]:
         with stored_experiment(folder, loading) as experiment:
             points = with_settings(experiment.points, changed)
+            if experiment.config.get("scenarios") and "replications" in changes:
+                from orchestrator.hierarchy.scenarios import share_replications
+
+                points = share_replications(points)
             yield dataclasses.replace(experiment, config=overridden_config(experiment.config, changes), points=points)
 
     return _execute(adjusted, reporter)

@@ -1,14 +1,24 @@
-"""Tables on standard output."""
+"""Tables and sentences, which standard output and the report both show."""
 
 import sys
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.table import Table as RichTable
 from rich.text import Text
 
 from orchestrator.reporter import printable
+
+
+class Table(NamedTuple):
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    left: int = 1  # the first columns, which hold text
+
+
+Block = Table | str
 
 
 def console() -> Console:
@@ -17,7 +27,7 @@ def console() -> Console:
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], left: int | Sequence[int] = 1) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    table = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for place, header in enumerate(headers):
         is_text = place < left if isinstance(left, int) else place in left
         table.add_column(Text(printable(header)), justify="left" if is_text else "right", overflow="fold")
@@ -25,3 +35,8 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], left: int
         table.add_row(*(Text(printable(cell)) for cell in row))
     console().print(table)
     print()
+
+
+def print_blocks(blocks: Iterable[Block]) -> None:
+    for block in blocks:
+        print_table(*block) if isinstance(block, Table) else print(printable(block), end="\n\n")

@@ -4,7 +4,7 @@ import itertools
 import re
 import shutil
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
@@ -26,7 +26,7 @@ from orchestrator.results.exports import doubts, write_derived
 from orchestrator.results.extension import extend
 from orchestrator.results.folder import Folder
 from orchestrator.results.performance import is_measured, work_of
-from orchestrator.results.record import save_experiment
+from orchestrator.results.record import first_manifest, save_experiment
 from orchestrator.results.tracking import Tracker
 from orchestrator.results.writer import Writer, clear_results, locked, parquet_bytes, write_bytes
 from orchestrator.verification.reference import expected_values
@@ -63,7 +63,7 @@ def _output_folder(experiment: Experiment) -> Iterator[Path]:
         yield path
     except ExperimentError as error:
         if not isinstance(error, RunStopped) and not any(
-            (path / each).exists() for each in ("replications", "distribution", "checkpoints")
+            any(path.rglob(each)) for each in ("replications", "series", "tables", "distribution", "checkpoints")
         ):
             shutil.rmtree(path, ignore_errors=True)
             with suppress(OSError):
@@ -74,6 +74,7 @@ def _output_folder(experiment: Experiment) -> Iterator[Path]:
 
 def _join_stored(experiment: Experiment, path: Path) -> Experiment:
     earlier = Folder(path) if (path / "manifest.json").exists() else None
+    manifest = earlier.manifest if earlier else first_manifest()
     if earlier and (earlier.damaged or any(entry["done"] for entry in earlier.entries)):
         experiment = extend(experiment, earlier)
         experiment.check()
@@ -85,43 +86,49 @@ def _join_stored(experiment: Experiment, path: Path) -> Experiment:
             experiment = extend(experiment, earlier)
         except ExperimentError:
             clear_results(path)
-            earlier = None
+            manifest = first_manifest() | {"upstream": earlier.manifest.get("upstream")}
     with as_experiment_errors():
         experiment.settle()
         expected = [each._asdict() for each in expected_values(experiment)]
     experiment.config["output"] = str(path)
-    save_experiment(experiment, path, earlier.manifest if earlier else None)
+    save_experiment(experiment, path, manifest)
     if expected:
         write_bytes(path / "reference.parquet", parquet_bytes(pa.Table.from_pylist(expected, SCHEMA)))
     return experiment
 
 
-def execute(experiment: Experiment, reporter: Reporter, prints: CapturedPrints, inputs: Inputs) -> Finished:
-    with interruptible(), _output_folder(experiment) as path, locked(path), ExitStack() as stack:
-        experiment = _join_stored(experiment, path)
-        settings = experiment.config["tracking"]
-        tracker = (
-            stack.enter_context(closing(Tracker(settings, experiment.start_folder))) if settings["enabled"] else None
-        )
+def execute(
+    experiment: Experiment, reporter: Reporter, prints: CapturedPrints, inputs: Inputs, is_stage: bool = False
+) -> Finished:
+    """An upstream stage is resumed through the folder of the last one."""
+    with interruptible(), _output_folder(experiment) as path, locked(path):
         try:
-            _simulate(
-                experiment,
-                path,
-                reporter,
-                Worker(experiment.source, experiment.model, experiment.config["compile"], prints, inputs),
-            )
-            folder = Folder(path)
-            summary = write_derived(folder)
-            for doubt in doubts(folder, summary):
-                reporter.warn(doubt)
-            try:
-                return Finished(folder, summary, tracker.log(path) if tracker else None)
-            except RunStopped as error:
-                reporter.warn(str(error))
-                return Finished(folder, summary, None)
+            if experiment.pending:
+                from orchestrator.hierarchy.upstream import with_upstream
+
+                experiment = with_upstream(experiment, path, reporter)
+            experiment = _join_stored(experiment, path)
+            worker = Worker(experiment.source, experiment.model, experiment.config["compile"], prints, inputs)
+            return _finish(experiment, path, reporter, worker)
         except KeyboardInterrupt:
-            reporter.note(f"Interrupted. Finished work is stored; continue with `orchestrate resume {path}`.")
+            if not is_stage:
+                reporter.note(f"Interrupted. Finished work is stored; continue with `orchestrate resume {path}`.")
             raise
+
+
+def _finish(experiment: Experiment, path: Path, reporter: Reporter, worker: Worker) -> Finished:
+    settings = experiment.config["tracking"]
+    with closing(Tracker(settings, experiment.start_folder)) if settings["enabled"] else nullcontext() as tracker:
+        _simulate(experiment, path, reporter, worker)
+        folder = Folder(path)
+        summary = write_derived(folder)
+        for doubt in doubts(folder, summary):
+            reporter.warn(doubt)
+        try:
+            return Finished(folder, summary, tracker.log(path) if tracker else None)
+        except RunStopped as error:
+            reporter.warn(str(error))
+            return Finished(folder, summary, None)
 
 
 def _simulate(experiment: Experiment, path: Path, reporter: Reporter, worker: Worker) -> None:

@@ -38,6 +38,12 @@ def _scale(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.ldexp(0.5, np.frexp(np.nan_to_num(np.maximum(abs(low), abs(high))))[1])
 
 
+def standardised(samples: np.ndarray) -> np.ndarray:
+    """Each column with mean 0 and standard deviation 1."""
+    scaled = samples / _scale(samples.min(axis=0), samples.max(axis=0))
+    return (scaled - scaled.mean(axis=0)) / scaled.std(axis=0)
+
+
 def sample_statistics(
     groups: np.ndarray, values: np.ndarray, count: int, confidence: float, proportions: bool = True
 ) -> Columns:

@@ -2,8 +2,11 @@
 
 BUNDLED = {
     "buffers": "engines.models.queues:Buffers",
+    "campaign": "engines.models.campaign:campaign",
     "composition": "engines.models.composition:Composition",
     "duel": "engines.models.duel:Duel",
+    "engagement": "engines.models.engagement:engagement",
+    "network": "engines.models.networks:ClosedNetwork",
     "operations": "engines.models.operations:operations",
     "pascal": "engines.models.pascal:Pascal",
     "queue": "engines.models.queues:Queue",

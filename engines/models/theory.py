@@ -52,3 +52,13 @@ def intervals_under_way(types: Rows) -> dict[str, Any]:
     """For frequencies that are not corrected."""
     names, _, loads = _loads(types)
     return {"under_way": dict(zip(names, loads / (1 + loads.sum()), strict=True))}
+
+
+def mean_value_analysis(customers: int, demands: Sequence[float]) -> dict[str, float]:
+    """Reiser and Lavenberg's recursion for a closed network of single servers."""
+    queues, throughput = np.zeros(len(demands)), 0.0
+    for present in range(1, customers + 1):
+        stays = np.array(demands) * (1 + queues)
+        throughput = present / stays.sum()
+        queues = throughput * stays
+    return {"throughput": throughput}

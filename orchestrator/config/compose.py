@@ -40,14 +40,21 @@ def anchor_paths(tree: dict[str, Any], folder: Path) -> None:
             return text
         return os.path.join(folder, os.path.expanduser(text))
 
-    for key in ("output", "designs"):
+    for key in ("output", "designs", "upstream.file", "upstream.folder"):
         if key in tree:
             tree[key] = anchored(tree[key])
     if isinstance(tree.get("designs"), dict) and "table" in tree["designs"]:
         tree["designs"] = {**tree["designs"], "table": anchored(tree["designs"]["table"])}
-    for key in ("model", "reference", "reference.function", "reference.table"):
+    for key in ("model", "reference", "reference.function", "reference.table", "upstream.model", "scenarios.labels"):
         if isinstance(tree.get(key), str) and FILE_NAME.search(tree[key]):
             tree[key] = anchored(tree[key])
+    if isinstance(scenarios := tree.get("scenarios"), dict) and FILE_NAME.search(str(scenarios.get("labels"))):
+        tree["scenarios"] = {**scenarios, "labels": anchored(scenarios["labels"])}
+    if isinstance(upstream := longhand("upstream", tree.get("upstream")), dict):
+        tree["upstream"] = {
+            key: anchored(each) if key in ("file", "folder") else each for key, each in upstream.items()
+        }
+        anchor_paths(tree["upstream"], folder)
     if isinstance(reference := tree.get("reference"), dict):
         is_file = {key: isinstance(value, str) and FILE_NAME.search(value) for key, value in reference.items()}
         tree["reference"] = {key: anchored(value) if is_file[key] else value for key, value in reference.items()}

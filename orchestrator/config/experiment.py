@@ -20,6 +20,7 @@ from orchestrator.config.questions import QUESTIONS, read_questions, sample_size
 from orchestrator.config.request import Request
 from orchestrator.config.settings import PER_POINT, Settings, read_run_wide
 from orchestrator.config.source import ModelSource
+from orchestrator.config.stages import STAGE_KEYS, fed_names, metamodel_of, read_stages
 from orchestrator.errors import ExperimentError
 from orchestrator.verification.reference import read_reference
 
@@ -35,6 +36,7 @@ class Experiment:
     points: list[Point]
     start_folder: Path
     reference: dict[str, Any] | None = None  # as given; a resumed run has only its stored values
+    pending: tuple[Request, dict[str, Any]] | None = None  # and its `upstream` as given, while the points await that
 
     @property
     def engines(self) -> list[str]:
@@ -142,17 +144,19 @@ def open_experiment(request: Request, loading: Loading = nullcontext) -> Iterato
     """The model's files can be imported while the context lasts."""
     resolver = Interpolator(first_tree(request))
     config = read_run_wide(resolver.value, defaults()["tracking"]) | read_questions(resolver.value)
+    config |= read_stages(resolver.value)
+    pending = config["upstream"] and (request, config["upstream"])
     for choices in request.group_choices():
         if request.tree(choices)["model"] != resolver.tree["model"]:
             raise ExperimentError("The swept groups choose different models. Run one experiment for each model.")
     with as_experiment_errors():
-        source = ModelSource.of(resolver.value("model"))
+        source = ModelSource.of(metamodel_of(config) or resolver.value("model"))
         with source.loaded(loading) as model:
             tree = request.tree(next(request.group_choices()))
-            points = expand_points(request, tree, model, sample_size(config["search"]))
+            points = expand_points(request, tree, model, sample_size(config["search"]), fed_names(config))
             if config["sensitivity"]:
                 points = with_sensitivity(points, model, config["sensitivity"])
-            config |= {key: plain(config[key]) for key in QUESTIONS}
+            config |= {key: plain(config[key]) for key in (*QUESTIONS, *STAGE_KEYS)}
             config["name"] = config["name"] or (request.file.stem if request.file else model.name)
             designs = resolver.value("designs") if type(tree["designs"]) in (str, dict) else None
             config |= {"grid": shown_axes(request), "designs": plain(designs)}
@@ -163,6 +167,7 @@ def open_experiment(request: Request, loading: Loading = nullcontext) -> Iterato
                     points, lambda each: replace(each, engines={**each.engines, **usual, **each.engines})
                 )
             config["reference"] = plain(reference)
-            experiment = Experiment(config, source, model, points, Path.cwd(), reference)
-            experiment.check()
+            experiment = Experiment(config, source, model, points, Path.cwd(), reference, pending)
+            if not pending or model.kind != "event":  # Checking an event model's lifetimes needs all its parameters.
+                experiment.check()
             yield experiment

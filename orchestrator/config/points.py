@@ -38,8 +38,8 @@ def _full_key(name: str, model: Model) -> str:
 
 
 class _Expander:
-    def __init__(self, request: Request, model: Model) -> None:
-        self.request, self.model = request, model
+    def __init__(self, request: Request, model: Model, fed: Sequence[str]) -> None:
+        self.request, self.model, self.fed = request, model, fed
         self.groups = [key for key, axis in request.axes.items() if axis.kind == "group"]
         self._variants: dict[Any, tuple[dict[str, Any], set[Any]]] = {}
         self._settings: dict[Any, Settings] = {}
@@ -86,7 +86,9 @@ class _Expander:
 
     def _params(self, given: Mapping[str, Any]) -> dict[str, Any]:
         if (names := tuple(given)) not in self._checked_names:
-            self.model.check_names(names)
+            self.model.check_names((*names, *self.fed))
+            if twice := [name for name in names if name in self.fed]:
+                raise ExperimentError(f"{twice[0]} is given a value and is also in inputs. Keep one of them.")
             self._checked_names.add(names)
         params = {}
         for name, value in given.items():
@@ -96,8 +98,13 @@ class _Expander:
         return params
 
 
-def expand_points(request: Request, tree: dict[str, Any], model: Model, sample: int | None = None) -> list[Point]:
-    """Design rows are outermost, and the last axis moves fastest. A space above `sample` is sampled uniformly."""
+def expand_points(
+    request: Request, tree: dict[str, Any], model: Model, sample: int | None = None, fed: Sequence[str] = ()
+) -> list[Point]:
+    """Design rows are outermost, and the last axis moves fastest. A space above `sample` is sampled uniformly.
+
+    The parameters in `fed` get their values later.
+    """
     axes = {_full_key(key, model) if axis.kind == "grid" else key: axis for key, axis in request.axes.items()}
     size = math.prod(len(axis.values) for axis in axes.values())
     limits.check_points(min(size, sample or size), "The grid")
@@ -130,7 +137,7 @@ def expand_points(request: Request, tree: dict[str, Any], model: Model, sample: 
         if not key.startswith((*SWEEPABLE, "_label.")) or key == "engine":
             raise ExperimentError(f"{key} cannot be part of a design, since it holds for the whole run.")
     overridden = {override.key for override in request.fixed}
-    expander, points = _Expander(request, model), []
+    expander, points = _Expander(request, model, fed), []
     for row, combinations in chosen:
         values = {keys[name]: value for name, value in row.items() if keys[name] not in overridden}
         for combination in combinations:

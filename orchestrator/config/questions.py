@@ -7,6 +7,7 @@ from typing import Any, Literal
 from engines.errors import brief
 from orchestrator.config.packaged import checked_options, descriptions
 from orchestrator.config.settings import Rule, checked, checked_section
+from orchestrator.config.stages import stage_longhand
 from orchestrator.errors import ExperimentError
 
 SHORTHANDS = {"search": "name", "objective": "output", "precision": "output", "sensitivity": "parameters"}
@@ -50,7 +51,11 @@ SEARCH_OPTIONS: dict[str, Rule] = {
 
 def longhand(key: str, value: Any) -> Any:
     """A bare name, as in search=ordinal, becomes a mapping that further overrides can add to."""
-    return {SHORTHANDS[key]: value} if key in SHORTHANDS and isinstance(value, str | list | tuple) else value
+    return (
+        {SHORTHANDS[key]: value}
+        if key in SHORTHANDS and isinstance(value, str | list | tuple)
+        else stage_longhand(key, value)
+    )
 
 
 def read_questions(value_of: Callable[[str], Any]) -> dict[str, Any]:

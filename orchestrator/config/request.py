@@ -14,10 +14,29 @@ from orchestrator.config.interpolation import Interpolator, leaves, mentioned
 from orchestrator.config.overrides import Glob, Override, axis_values, parse_override, parse_values
 from orchestrator.config.packaged import defaults, option_defaults
 from orchestrator.config.questions import QUESTIONS, longhand
+from orchestrator.config.stages import STAGE_KEYS
 from orchestrator.errors import ExperimentError
 
-OPEN_KEYS = ("params", "grid", "engine", "designs", "reference", *QUESTIONS)  # whose members are checked later
-LISTS = ("engine", "observe", "sensitivity", "sensitivity.parameters")  # for which a,b,c is one list and no sweep
+OPEN_KEYS = (
+    "params",
+    "grid",
+    "engine",
+    "designs",
+    "reference",
+    *QUESTIONS,
+    *STAGE_KEYS,
+)  # whose members are checked later
+LISTS = (
+    "engine",
+    "observe",
+    "sensitivity",
+    "sensitivity.parameters",
+    "scenarios.by",
+    "scenarios.periods",
+    "stand_in.outputs",
+    "extrapolate",
+    "extrapolate.to",
+)  # for which a,b,c is one list and no sweep
 
 
 class Axis(NamedTuple):
@@ -46,7 +65,15 @@ def assign(tree: dict[str, Any], key: str, value: Any) -> None:
 
 
 class Request:
-    def __init__(self, file: Path | None, arguments: Sequence[str] = (), keys: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        file: Path | None,
+        arguments: Sequence[str] = (),
+        keys: Mapping[str, Any] | None = None,
+        home: Path | None = None,
+    ) -> None:
+        """Tables named in `keys` are relative to `home`, or else to the current folder."""
+        self._arguments, self._keys, self._home = list(arguments), keys, home
         self.file = file.absolute() if file else None
         self.composer = Composer(self.file)
         self.axes: dict[str, Axis] = {}
@@ -119,6 +146,8 @@ class Request:
                 self.axes[key] = Axis(values, "group")
             else:
                 self._choices[key] = values[0]
+        elif swept and key.startswith("upstream."):
+            self.fixed.append(Override(key.replace(".params.", ".grid."), [list(values)]))
         elif swept and key.startswith("grid."):
             self.fixed.append(Override(key, [values]))
         elif swept and key not in LISTS:
@@ -229,7 +258,15 @@ class Request:
     def folder_of(self, key: str) -> Path:
         """What a relative path under this key is relative to."""
         is_typed = bool({key, key.replace("params.", "grid.")} & self._typed)
-        return self.file.parent if self.file and not is_typed else Path.cwd()
+        return self.file.parent if self.file and not is_typed else self._home or Path.cwd()
+
+    def command(self) -> dict[str, Any] | None:
+        """What repeats this request, unless it came from Python."""
+        return (
+            None
+            if set(self._keys or ()) - {"output"}
+            else {"file": self.file and str(self.file), "arguments": self._arguments}
+        )
 
     def group_choices(self) -> Iterator[dict[str, Any]]:
         groups = {key: axis.values for key, axis in self.axes.items() if axis.kind == "group"}

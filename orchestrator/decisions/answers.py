@@ -7,10 +7,18 @@ from engines.analysis.warmup import BATCH, FEWEST_BATCHES, mser5
 from orchestrator.decisions.contrasts import derivatives, differences
 from orchestrator.decisions.indices import sobol_indices
 from orchestrator.errors import ExperimentError
+from orchestrator.hierarchy.predictions import predictions
+from orchestrator.hierarchy.weighted import weighted
 from orchestrator.results.folder import Folder
 from orchestrator.results.summary import with_points
 
-DERIVED = {"differences": differences, "derivatives": derivatives, "sobol": sobol_indices}
+DERIVED = {
+    "differences": differences,
+    "derivatives": derivatives,
+    "sobol": sobol_indices,
+    "weighted": weighted,
+    "predictions": predictions,
+}
 WARMUPS = pa.schema([("point", pa.int64()), ("engine", pa.string()), ("output", pa.string()), ("warmup", pa.float64())])
 
 
@@ -22,6 +30,9 @@ def asked(folder: Folder) -> list[str]:
         "differences": folder.config.get("compare_to"),
         "derivatives": sensitivity.get("parameters"),
         "sobol": sensitivity.get("sobol"),
+        **dict.fromkeys(("scenarios", "weighted"), folder.config.get("scenarios")),
+        "fidelity": folder.config.get("stand_in"),
+        "predictions": folder.config.get("extrapolate"),
     }
     return [name for name, value in keys.items() if value]
 
@@ -30,7 +41,7 @@ def answer(folder: Folder, name: str, key: str) -> pa.Table:
     """`key` is what asks for this table in a config."""
     if name not in asked(folder):
         raise ExperimentError(f"This experiment has no {name}. Run it with {key}.")
-    if not folder.is_decided:
+    if not folder.is_decided or not (folder.path / f"{name}.parquet").exists():
         raise ExperimentError(f"The run has not got as far as {name}. `orchestrate resume {folder.path}` finishes it.")
     return folder.read(f"{name}.parquet")
 

@@ -10,6 +10,7 @@ from pyarrow import csv
 
 from orchestrator.config.packaged import engine_class
 from orchestrator.decisions.answers import DERIVED, asked
+from orchestrator.hierarchy.closing import hierarchy_doubts
 from orchestrator.results.folder import Folder
 from orchestrator.results.performance import performance_table
 from orchestrator.results.results import current_summary
@@ -50,7 +51,9 @@ def write_derived(folder: Folder) -> pa.Table:
 
 def doubts(folder: Folder, summary: pa.Table) -> list[str]:
     """What a reader of the summary should be warned of."""
-    found = []
+    found = list(hierarchy_doubts(folder)) if len(summary) else []
+    if folder.config.get("extrapolate"):
+        return found
     frame = summary.select(["engine", "output", "time", "sd", "n", "n_missing", "exact", "unresolved"]).to_pandas()
     for engine in folder.engines:
         rows, failed = frame[frame["engine"] == engine], folder.failed(engine)

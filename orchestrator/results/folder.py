@@ -14,12 +14,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from orchestrator.config.files import parse_yaml
+from orchestrator.config.stages import fed_names
 from orchestrator.errors import ExperimentError
 from orchestrator.results.coverage import Coverage
 from orchestrator.results.tables import SCHEMAS, concatenate
 
 FORMAT = 1
 PRODUCT = "paratemporal-orchestrator"
+UPSTREAM = "upstream"  # the folder of the stage before, inside this one
 Entry = dict[str, Any]
 
 
@@ -105,6 +107,21 @@ class Folder:
     @cached_property
     def points(self) -> pa.Table:
         return self.read("points.parquet")
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The columns that tell the points apart."""
+        points, fed = self.points, [f"params.{name}" for name in fed_names(self.config)]
+        names = [name for name in points.column_names[1:] if name not in fed]
+        if self.config.get("scenarios"):
+            names = [name for name in names if name not in ("config.replications", "config.weight")]
+        return [name for name in names if not points[name][1:].equals(points[name][:-1])]
+
+    def upstream(self) -> "Folder | None":
+        if (self.path / UPSTREAM / "manifest.json").exists():
+            return Folder(self.path / UPSTREAM)
+        place = self.engines and (self.config.get("upstream") or {}).get("folder")
+        return Folder(place) if place and Path(place, "manifest.json").exists() else None
 
     @property
     def engines(self) -> list[str]:

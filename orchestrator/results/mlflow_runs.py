@@ -17,13 +17,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from filelock import FileLock
 
+from orchestrator.closing import estimates
 from orchestrator.config.fingerprint import digest
 from orchestrator.decisions.answers import asked
 from orchestrator.decisions.closing import verdict_of_search
 from orchestrator.results.folder import Folder
 from orchestrator.results.performance import performance_table
 from orchestrator.results.results import current_summary
-from orchestrator.results.terminal import short, shown, varying
+from orchestrator.results.terminal import short, shown
 from orchestrator.verification.verdict import verdict
 
 Metric = tuple[str, float, int]
@@ -69,7 +70,11 @@ def _search_metrics(folder: Folder) -> list[Metric]:
 def _output_metrics(rows: pa.Table, keys: Keys, most_steps: int) -> list[Metric]:
     metrics = []
     for row in rows.filter(rows["time"].is_null())[:MOST_OUTPUTS].to_pylist():
-        values = {name: math.nan if row[name] is None else row[name] for name in ("mean", "ci_low", "ci_high", "sd")}
+        values = {
+            name: math.nan if row[name] is None else row[name]
+            for name in ("mean", "ci_low", "ci_high", "sd")
+            if name in row
+        }
         metrics += _numbers(values, keys[row["output"]] + ".")
     series = rows.filter(rows["time"].is_valid())
     names = series["output"].unique().to_pylist()[:MOST_OUTPUTS]
@@ -141,15 +146,17 @@ class View:
         self.client.set_terminated(run.info.run_id, status)
 
     def update(self) -> None:
-        folder, summary = self.folder, current_summary(self.folder)
+        folder = self.folder
+        summary, labels = estimates(folder, current_summary(folder))
         runs = {run.data.tags[PLACE_TAG]: run for run in self._existing()}
         parent = runs.get("parent") or self._create("parent", f"{folder.config['name']} {folder.path.name}", {})
         has_picks = folder.config.get("search") and folder.is_decided
-        points = folder.read("best.parquet")["point"].to_pylist() if has_picks else range(len(folder.points))
+        points = (
+            folder.read("best.parquet")["point"].to_pylist() if has_picks else summary["point"].unique().to_pylist()
+        )
         places = [(point, engine) for point in points for engine in folder.engines]
         places = places[: self.request["max_runs"]]
         chosen = summary.filter(pc.is_in(summary["point"], pa.array({point for point, _ in places}, pa.int64())))
-        labels = varying(folder.points)
         for point, engine in places:
             rows = chosen.filter(pc.and_(pc.equal(chosen["point"], point), pc.equal(chosen["engine"], engine)))
             if len(rows):
@@ -176,10 +183,10 @@ class View:
         rows: pa.Table,
     ) -> None:
         folder = self.folder
-        values = folder.points.slice(point, 1).to_pylist()[0]
+        values = {"point": point} | {key: rows[key][0].as_py() for key in rows.column_names if "." in key}
         params = {short(key) if key.startswith("params.") else key: value for key, value in values.items()}
         params = {"engine": engine, **params} if "engine" not in params else {"config.engine": engine, **params}
-        metrics += _numbers({"replications": pc.max(rows["n"]).as_py()})
+        metrics += _numbers({"replications": pc.max(rows["n"]).as_py()} if "n" in rows.column_names else {})
         content = digest(repr((params, metrics)).encode())
         if run is not None and run.data.tags.get(DIGEST_TAG) != content:
             self.client.delete_run(run.info.run_id)  # A series cannot be overwritten.
@@ -218,6 +225,8 @@ class View:
             found = verdict(folder, folder.read("residuals.parquet"))
             metrics += _numbers(found, "verification.")
             tags["verification"] = "passed" if found["passed"] else "failed"
+        if stage := folder.upstream():
+            tags["upstream"] = str(stage.path)
         if config.get("search") and folder.is_decided:
             tags["search"] = verdict_of_search(folder)
             if parent.data.tags.get("search") != tags["search"]:

@@ -6,7 +6,7 @@ import pickle
 import platform
 import re
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import chdir, contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -23,12 +23,14 @@ from orchestrator.config.points import Point
 from orchestrator.config.questions import QUESTIONS
 from orchestrator.config.settings import Settings
 from orchestrator.config.source import ModelSource
+from orchestrator.config.stages import fed_names
 from orchestrator.errors import ExperimentError
 from orchestrator.results.folder import FORMAT, PRODUCT, Folder
 from orchestrator.results.tables import column_of
 from orchestrator.results.writer import parquet_bytes, write_bytes
 
 LIBRARIES = (PRODUCT, "numpy", "numba", "scipy", "pandas", "pyarrow", "ray", "hydra-core", "mlflow")
+FROM_UPSTREAM = "from upstream"
 
 
 def fixed_params(points: list[Point]) -> dict[str, Any]:
@@ -63,14 +65,19 @@ def resolved_config(experiment: Experiment, fixed: Mapping[str, Any]) -> dict[st
         **{key: plain(value) for key, value in vars(first).items() if key != "engines"},
         **experiment.config,
         "model": experiment.source.reference,
-        "params": {name: _shown(value) for name, value in fixed.items()},
+        "params": {name: _shown(value) for name, value in fixed.items() if name not in fed_names(experiment.config)},
         "engine": engines if len(engines) > 1 else engines[0],
     }
     uri = config["tracking"]["uri"]
     return {**config, "tracking": {**config["tracking"], "uri": uri and without_password(uri)}}
 
 
-def points_table(points: list[Point]) -> pa.Table:
+def _is_short(value: Any) -> bool:
+    return isinstance(value, int | float) or (isinstance(value, str) and len(value) < 100)
+
+
+def points_table(points: list[Point], fed: Collection[str] = ()) -> pa.Table:
+    """Of the parameters `fed` from upstream, only short ones are shown, since each is copied into many rows."""
     columns: dict[str, Any] = {"point": pa.array(range(len(points)), pa.int64())}
     for part in ("params", "config"):
         mappings = [getattr(point, part) for point in points]
@@ -78,6 +85,8 @@ def points_table(points: list[Point]) -> pa.Table:
             values = [mapping.get(name) for mapping in mappings]
             shown = {id(value): value for value in values}
             shown = {identity: plain(value) for identity, value in shown.items()}
+            if part == "params" and name in fed and not all(map(_is_short, shown.values())):
+                shown = dict.fromkeys(shown, FROM_UPSTREAM)
             columns[f"{part}.{name}"] = column_of([shown[id(value)] for value in values])
     return pa.table(columns)
 
@@ -93,16 +102,21 @@ def write_manifest(path: Path, manifest: Mapping[str, Any]) -> None:
     write_bytes(path / "manifest.json", json.dumps(manifest, indent=2).encode())
 
 
-def save_experiment(experiment: Experiment, path: Path, earlier: Mapping[str, Any] | None) -> None:
-    source, points = experiment.source, experiment.points
-    manifest = {
+def first_manifest() -> dict[str, Any]:
+    return {
         "product": PRODUCT,
         "format": FORMAT,
         "id": uuid.uuid4().hex,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "versions": {"python": platform.python_version(), **{name: version(name) for name in LIBRARIES}},
         "planned": {},
-        **(earlier or {}),
+    }
+
+
+def save_experiment(experiment: Experiment, path: Path, earlier: Mapping[str, Any]) -> None:
+    source, points = experiment.source, experiment.points
+    manifest = {
+        **earlier,
         "deciding": any(experiment.config.get(key) for key in QUESTIONS),
         "start_folder": str(experiment.start_folder),
         "model": {
@@ -131,7 +145,7 @@ def save_experiment(experiment: Experiment, path: Path, earlier: Mapping[str, An
         with suppress(ExperimentError):  # A model that will not pickle is resumed by running its script again.
             write_bytes(path / "model.pkl", pickle.dumps(vars(source.portable())))
     write_bytes(path / "points.json", json.dumps(stored).encode())
-    write_bytes(path / "points.parquet", parquet_bytes(points_table(points)))
+    write_bytes(path / "points.parquet", parquet_bytes(points_table(points, fed_names(experiment.config))))
     write_bytes(path / "config.yaml", to_yaml(resolved_config(experiment, fixed)).encode(errors="replace"))
     write_manifest(path, {**manifest, "planned": planned(experiment)})
 
@@ -176,16 +190,20 @@ def load_points(folder: Folder) -> list[Point]:
     ]
 
 
+def starting_folder(folder: Folder) -> Path:
+    if not (start := Path(folder.manifest["start_folder"])).is_dir():
+        raise ExperimentError(
+            f"The experiment was started in {start}, which is gone. Restore it, or use `run` with output={folder.path}."
+        )
+    return start
+
+
 @contextmanager
 def stored_experiment(folder: Folder, loading: Loading = nullcontext) -> Iterator[Experiment]:
     """The experiment as it was run, with its model as that now stands, in its starting folder."""
     if not folder.engines:
         raise ExperimentError(f"The run in {folder.path} stopped before it began. Repeat its `run` command.")
-    start, reference = Path(folder.manifest["start_folder"]), folder.manifest["model"]["reference"]
-    if not start.is_dir():
-        raise ExperimentError(
-            f"The experiment was started in {start}, which is gone. Restore it, or use `run` with output={folder.path}."
-        )
+    start, reference = starting_folder(folder), folder.manifest["model"]["reference"]
     with chdir(start), as_experiment_errors():
         source = _stored_source(folder, reference)
         with source.loaded(loading) as model:

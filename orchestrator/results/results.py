@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from orchestrator.decisions.answers import answer, warmups
 from orchestrator.errors import ExperimentError
 from orchestrator.results.folder import Folder
 from orchestrator.results.performance import performance_table
+from orchestrator.results.record import load_points
 from orchestrator.results.summary import ordered, summarise, with_points
 from orchestrator.results.tables import TABLE, concatenate
 from orchestrator.verification.verdict import residuals, verdict
@@ -133,6 +135,47 @@ class Results:
     def warmups(self) -> pd.DataFrame:
         """The warm-up that MSER-5 suggests for each series."""
         return warmups(self._folder, current_summary(self._folder)).to_pandas()
+
+    @cached_property
+    def upstream(self) -> "Results":
+        """The results that fed this experiment."""
+        if (found := self._folder.upstream()) is None:
+            raise ExperimentError("This experiment has no upstream results, or their folder has moved.")
+        return Results(found.path)
+
+    @cached_property
+    def scenarios(self) -> pd.DataFrame:
+        """The groups of upstream replications, with their weights."""
+        return answer(self._folder, "scenarios", "scenarios").to_pandas()
+
+    @cached_property
+    def weighted(self) -> pd.DataFrame:
+        """Each design's result over the scenarios, from the means alone, and over every sample."""
+        return answer(self._folder, "weighted", "scenarios").to_pandas()
+
+    @cached_property
+    def fidelity(self) -> pd.DataFrame:
+        """For each kind of stand-in and pair of outputs, the test against held-out replications."""
+        return answer(self._folder, "fidelity", "stand_in").to_pandas()
+
+    @cached_property
+    def predictions(self) -> pd.DataFrame:
+        """The output at each size asked for, with its hold-out error."""
+        return answer(self._folder, "predictions", "extrapolate").to_pandas()
+
+    def stand_in(self, point: int = 0) -> Callable[[np.random.Generator], dict[str, float]]:
+        """The learned stand-in as a function of `rng`, to run or to call from a larger model."""
+        from engines.analysis.standins import stand_in
+
+        answer(self._folder, "fidelity", "stand_in")
+        if not 0 <= point < len(self._folder.points):
+            raise ExperimentError(f"point must be a number from 0 to {len(self._folder.points) - 1}, not {point}.")
+        fit = load_points(self._folder)[point].params["fit"]
+
+        def learned(rng: np.random.Generator) -> dict[str, float]:
+            return stand_in(rng, fit)
+
+        return learned
 
     def series(self, name: str) -> pd.DataFrame:
         """An output over time: a row for each point, engine, replication and time."""

@@ -1,6 +1,7 @@
-"""The closing tables, for people."""
+"""Numbers and tables as people read them."""
 
 import math
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from engines.harvest import Harvest
-from orchestrator.printing import print_table
+from orchestrator.printing import Block, Table, print_table
 from orchestrator.reporter import printable
 from orchestrator.results.folder import Folder
 from orchestrator.results.performance import performance_table
 from orchestrator.results.writer import is_being_written
 
 MOST_ROWS = 40
+Row = dict[str, Any]
+Columns = Mapping[str, Callable[[Row], str]]
 
 
 def number(value: Any, digits: int = 5) -> str:
@@ -27,18 +30,15 @@ def number(value: Any, digits: int = 5) -> str:
 
 def shown(value: Any, length: int = 40) -> str:
     text = (
-        "[" + ",".join(map(shown, value)) + "]"
+        "-"
+        if value is None
+        else "[" + ",".join(map(shown, value)) + "]"
         if isinstance(value, list)
         else f"{value:.10g}"
         if isinstance(value, float)
         else str(value)
     )
     return text if len(text) <= length else text[: length - 3] + "..."
-
-
-def varying(points: pa.Table) -> list[str]:
-    """The columns that tell the points apart."""
-    return [name for name in points.column_names[1:] if not points[name][1:].equals(points[name][:-1])]
 
 
 def short(column: str) -> str:
@@ -52,9 +52,8 @@ def interval(row: dict[str, Any]) -> str:
     return "-" if row["ci_low"] is None else f"{number(row['ci_low'], 4)} to {number(row['ci_high'], 4)}"
 
 
-def print_summary(folder: Folder, summary: pa.Table) -> None:
+def summary_blocks(folder: Folder, summary: pa.Table, keys: list[str]) -> Iterator[Block]:
     finals = summary.filter(summary["time"].is_null())
-    keys = varying(folder.points)
     labels = [*keys, *["engine"] * (len(folder.engines) > 1), "output"]
     counts = (
         ["n", *["n_missing"] * bool(pc.sum(finals["n_missing"]).as_py())]
@@ -65,7 +64,7 @@ def print_summary(folder: Folder, summary: pa.Table) -> None:
         *map(short, keys),
         *labels[len(keys) :],
         "mean",
-        f"{100 * folder.config['confidence']:g}% interval",
+        interval_heading(folder),
         "sd",
         *counts,
     ]
@@ -78,13 +77,42 @@ def print_summary(folder: Folder, summary: pa.Table) -> None:
         for row in finals[:MOST_ROWS].to_pylist()
     ]
     if rows:
-        print_table(headers, rows, len(labels))
+        yield Table(headers, rows, len(labels))
     if len(finals) > MOST_ROWS:
-        print(f"... and {len(finals) - MOST_ROWS:,} more rows in summary.csv.")
+        yield f"... and {len(finals) - MOST_ROWS:,} more rows in summary.csv."
     if series := summary.filter(summary["time"].is_valid())["output"].unique().to_pylist():
-        print(printable(f"Over time, in summary.csv: {', '.join(series[:6])}{'...' if len(series) > 6 else '.'}"))
-    if len(finals) > MOST_ROWS or series:
-        print()
+        yield f"Over time, in summary.csv: {', '.join(series[:6])}{'...' if len(series) > 6 else '.'}"
+
+
+def span(row: Row) -> str:
+    return "exact" if row.get("n", 0) is None else f"{number(row['ci_low'], 4)} to {number(row['ci_high'], 4)}"
+
+
+def interval_heading(folder: Folder) -> str:
+    return f"{100 * folder.config['confidence']:g}% interval"
+
+
+def described(folder: Folder, row: Row, labels: list[str] | None = None) -> str:
+    """A point in a few words, such as doctors=3."""
+    return " ".join(
+        f"{short(key)}={shown(row[key])}" for key in (folder.labels if labels is None else labels) if key in row
+    )
+
+
+def table_blocks(
+    folder: Folder, name: str, columns: Columns, most: int = MOST_ROWS, table: pa.Table | None = None, texts: int = 0
+) -> Iterator[Block]:
+    """A table's first rows: what tells them apart, and then these columns, of which the first `texts` hold text."""
+    table = folder.read(f"{name}.parquet") if table is None else table
+    others = [*["engine"] * (len(folder.engines) > 1), "output", "parameter"]
+    keys = [key for key in (*folder.labels, *others) if key in table.column_names]
+    rows = [
+        [*(shown(row[key]) for key in keys), *(column(row) for column in columns.values())]
+        for row in table[:most].to_pylist()
+    ]
+    yield Table([*(short(key) or key for key in keys), *columns], rows, len(keys) + texts)
+    if len(table) > most:
+        yield f"... and {len(table) - most:,} more rows in {name}.parquet."
 
 
 def speedup(row: dict[str, Any]) -> str:
@@ -94,7 +122,7 @@ def speedup(row: dict[str, Any]) -> str:
     return f"{size}x {row['speedup_basis']}"
 
 
-def print_performance(folder: Folder) -> None:
+def performance_blocks(folder: Folder) -> Iterator[Block]:
     performance = performance_table(folder).to_pylist()
     headers = ["engine", "compiled", "workers", "wall s", "compute s", "transitions", "speedup", "parallel"]
     rows = [
@@ -110,10 +138,10 @@ def print_performance(folder: Folder) -> None:
         ]
         for row in performance
     ]
-    print_table(headers, rows)
+    yield Table(headers, rows)
     for row in (row for row in performance if row.get("speedup_bound")):
         factor, bound = number(row["speedup_per_event"], 3), number(row["speedup_bound"], 3)
-        print(
+        yield (
             f"{row['engine']}: {factor}x an event, of at most {bound}x; {row['wasted'] or 0:.0%} of events were "
             "fictitious or suspended."
         )

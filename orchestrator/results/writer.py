@@ -39,7 +39,6 @@ OWN_FILES = {
     "report": "html",
     "reference": "parquet",
     "residuals": "parquet",
-    "manifest": "json",
 }
 PART = re.compile(r"\.?part-\d+\.parquet(\.tmp)?")
 

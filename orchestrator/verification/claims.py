@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from orchestrator.results.folder import Folder
-from orchestrator.results.terminal import number, short, shown, varying
+from orchestrator.results.terminal import number, short, shown
 from orchestrator.verification.verdict import COVERAGES, verdict
 
 HEADERS = ["paper", "claim", "expected", "measured", "verdict"]
@@ -15,7 +15,7 @@ HEADERS = ["paper", "claim", "expected", "measured", "verdict"]
 
 def _place(folder: Folder, row: dict[str, Any]) -> str:
     parts = [row["output"], *[f"time {row['time']:g}" for _ in range(row["time"] is not None)]]
-    parts += [f"{short(key)}={shown(row[key], 24)}" for key in varying(folder.points) if key in row][-3:]
+    parts += [f"{short(key)}={shown(row[key], 24)}" for key in folder.labels if key in row][-3:]
     return ", ".join(parts + [row["engine"]] * (len(folder.engines) > 1))
 
 

@@ -1,0 +1,80 @@
+"""Weighs the scenarios' results together.
+
+The interval comes from sectioning: the whole calculation is repeated on separate parts of the upstream replications,
+so it covers the noise in the weights, in the scenarios' inputs and in the second model alike.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from engines.analysis.intervals import student_half_width
+from orchestrator.config.encoding import canonical
+from orchestrator.results.folder import Folder
+
+OF_A_SCENARIO = ("config.group", "config.weight", "config.section")
+KEYS = ["point", "engine", "output", "time"]
+
+
+def design_columns(folder: Folder) -> list[str]:
+    """The columns of the points that a grouping's scenarios agree in."""
+    own = (*OF_A_SCENARIO, *(f"params.{name}" for name in folder.config["inputs"]))
+    return [name for name in folder.points.column_names[1:] if name not in own]
+
+
+def _terms(folder: Folder, summary: pa.Table) -> pd.DataFrame:
+    """Each mean with its share of its section, under the first point of its design and grouping."""
+    firsts: dict[str, int] = {}
+    rows = folder.points.select(design_columns(folder)).to_pylist()
+    points = pd.DataFrame(
+        {
+            "first": [firsts.setdefault(canonical(row), number) for number, row in enumerate(rows)],
+            "weight": folder.points["config.weight"].to_numpy(),
+            "section": folder.points["config.section"].fill_null(-1).to_numpy(),
+        }
+    )
+    points["share"] = points["weight"] / points.groupby(["first", "section"])["weight"].transform("sum")
+    points["sections"] = points["section"].where(points["section"] >= 0).groupby(points["first"]).transform("nunique")
+    terms = summary.select([*KEYS, "mean", "sd", "n"]).to_pandas().join(points, on="point")
+    terms = terms[terms["mean"].notna()].assign(point=terms["first"], part=terms["share"] * terms["mean"])
+    return terms.assign(noise=terms["share"] ** 2 * (terms["sd"] ** 2 / terms["n"]).fillna(0))
+
+
+def weighted(folder: Folder, summary: pa.Table) -> pa.Table:
+    """A row for each design, grouping, engine, output and time. A scenario without a value leaves its row null."""
+
+    def grouped(frame: pd.DataFrame, *more: str) -> Any:
+        return frame.groupby([*KEYS, *more], dropna=False, sort=False)
+
+    sums = (
+        grouped(_terms(folder, summary), "section")
+        .agg({"part": "sum", "share": "sum", "noise": "sum", "sections": "max"})
+        .reset_index()
+    )
+    sums["part"] = sums["part"].where(sums["share"] > 1 - 1e-9)
+    sections = sums[sums["section"] >= 0]
+    parts = grouped(sections).agg(
+        average=("part", "mean"),
+        sd=("part", "std"),
+        n=("part", "count"),
+        planned=("sections", "max"),
+        own=("noise", "mean"),
+    )
+    parts = parts[parts["n"] == parts["planned"]]
+    rows = sums[KEYS].drop_duplicates().merge(sums[sums["section"] < 0], how="left").merge(parts.reset_index(), "left")
+    is_per_sample = folder.points["config.grouping"].to_numpy()[rows["point"]] == "samples"
+    mean, n = rows["part"].where(~is_per_sample, rows["average"]), rows["n"].fillna(0)
+    # Sections that ran more than their share of the replications understate the second model's noise.
+    understated = (rows["noise"].fillna(0) - rows["own"] / n).clip(lower=0)
+    sd = np.sqrt(rows["sd"] ** 2 + (rows["average"] - mean) ** 2 * n / (n - 1) + n * understated)
+    half = student_half_width(sd.to_numpy(float), n.to_numpy(), folder.config["confidence"])
+    rows = rows[KEYS].assign(mean=mean, ci_low=mean - half, ci_high=mean + half)
+    table = pa.Table.from_pandas(rows.sort_values("point", kind="stable"), preserve_index=False)
+    described = folder.points.take(table["point"]).select(design_columns(folder))
+    columns = {name: table[name] for name in KEYS[:2]} | dict(
+        zip(described.column_names, described.columns, strict=True)
+    )
+    columns |= {"output": table["output"].cast(pa.string()), "engine": table["engine"].cast(pa.string())}
+    return pa.table(columns | {name: table[name] for name in table.column_names[3:]})
