@@ -41,7 +41,7 @@ def require(condition: Any, what: str) -> None:
 
 def warm(model: Any = None, repeats: int = 3, **config: Any) -> Results:
     """The quickest of several runs on one core. Peers get the best of as many."""
-    runs = [run(model, **{"workers": 0, "tracking": False, **config}) for _ in range(repeats)]
+    runs = [run(model, **{"workers": 0, "tracking": False, "report": False, **config}) for _ in range(repeats)]
     return min(runs, key=lambda results: results.performance["compute_s"].sum())
 
 

@@ -29,6 +29,7 @@ workers: auto
 cluster: local
 timeout: null
 output: null
+report: true
 tracking:
   enabled: true
   uri: null

@@ -14,8 +14,7 @@ __all__ = ["ExperimentError", "Results", "load", "run"]
 def __getattr__(name: str) -> Any:
     if name != "Results":
         raise AttributeError(f"module 'orchestrator' has no attribute '{name}'")
-    from orchestrator.results.results import (
-        Results,
-    )  # It brings in pandas, which `--help` should not wait for.
+    # It brings in pandas, which `--help` should not wait for.
+    from orchestrator.results.results import Results
 
     return Results

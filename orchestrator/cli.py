@@ -3,8 +3,10 @@
 import argparse
 import gc
 import os
+import shlex
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +14,12 @@ from orchestrator.errors import ExperimentError
 from orchestrator.reporter import Reporter, printable
 
 if TYPE_CHECKING:
+    from orchestrator.results.folder import Folder
     from orchestrator.runner import Finished
 
 EXAMPLES = """\
 examples:
+  orchestrate init my_study
   orchestrate run experiment=pascal engine=baseline,tree,merge
   orchestrate run staffing.yaml replications=500
   orchestrate run model=clinic.py:clinic params.doctors=2,3,4
@@ -27,14 +31,20 @@ def _shown_path(path: Path) -> str:
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
-def _close(finished: "Finished") -> int:
+def _print_results(folder: "Folder", summary: Any) -> None:
     from orchestrator.closing import answer_blocks
     from orchestrator.printing import print_blocks
     from orchestrator.results.terminal import performance_blocks
+
+    with suppress(BrokenPipeError):  # The report and MLflow are still to be written.
+        print_blocks([*answer_blocks(folder, summary), *performance_blocks(folder)])
+        sys.stdout.flush()
+
+
+def _close(finished: "Finished") -> int:
     from orchestrator.verification.claims import verdict_lines
 
     folder = finished.folder
-    print_blocks([*answer_blocks(folder, finished.summary), *performance_blocks(folder)])
     if failed := sum(map(folder.failed, folder.engines)):
         first = next(folder.parts("failures")).slice(0, 1).to_pylist()[0]
         print(f"Missing: {failed:,} failed, which may bias the means. To see one again:")
@@ -48,6 +58,8 @@ def _close(finished: "Finished") -> int:
         failed += not all(compared["passed"].to_pylist())
         print(printable("\n".join(verdict_lines(folder, compared))))
     print(printable(f"Results: {_shown_path(folder.path)}"))
+    if folder.config["report"]:
+        print(printable(f"Report:  {_shown_path(folder.path / 'report.html')}"))
     if finished.tracking:
         print(f"MLflow:  {finished.tracking}")
     return int(bool(failed))
@@ -75,19 +87,19 @@ def _run(options: argparse.Namespace) -> int:
 
         print_config(request, options.resolve)
         return 0
-    return _close(commands.run(request, Reporter()))
+    return _close(commands.run(request, Reporter(on_results=_print_results)))
 
 
 def _verify(options: argparse.Namespace) -> int:
     from orchestrator.verification.command import verify
 
-    return verify(options.arguments, _close)
+    return verify(options.arguments, _print_results, _close)
 
 
 def _resume(options: argparse.Namespace) -> int:
     from orchestrator import commands
 
-    return _close(commands.resume(options.folder, options.arguments, Reporter()))
+    return _close(commands.resume(options.folder, options.arguments, Reporter(on_results=_print_results)))
 
 
 def _status(options: argparse.Namespace) -> int:
@@ -109,6 +121,22 @@ def _track(options: argparse.Namespace) -> int:
     from orchestrator import commands
 
     print(f"MLflow:  {commands.track(options.folder, options.arguments)}")
+    return 0
+
+
+def _report(options: argparse.Namespace) -> int:
+    from orchestrator import commands
+
+    print(printable(f"Report:  {_shown_path(commands.report(options.folder, Reporter()))}"))
+    return 0
+
+
+def _init(options: argparse.Namespace) -> int:
+    from orchestrator.starter import FILES, write_project
+
+    write_project(folder := Path(options.folder).expanduser())
+    print(printable(f"Wrote {' and '.join(FILES)}. Run them with:"))
+    print(printable(f"  orchestrate run {shlex.quote(str(folder / FILES[-1]))}"))
     return 0
 
 
@@ -165,6 +193,8 @@ def _parser() -> argparse.ArgumentParser:
             added.add_argument("arguments", nargs="*", metavar="KEY=VALUE", help=keys)
         return added
 
+    init = command("init", _init, "write a small working project")
+    init.add_argument("folder", nargs="?", default=".", help="default: the current one")
     run = command("run", _run, "run an experiment", keys="an experiment's YAML file, if any, and Hydra overrides")
     run.add_argument("-m", "--multirun", action="store_true", help="accepted, as in Hydra; sweeps need no flag")
     run.add_argument("-c", "--cfg", choices=["job"], help="print the config instead of running it")
@@ -172,6 +202,7 @@ def _parser() -> argparse.ArgumentParser:
     command("resume", _resume, "do a run's missing work", True, "such as replications=500 or workers=4")
     command("status", _status, "show a run's progress and its estimates so far", True)
     command("replay", _replay, "run one replication in this process", True, "point=N replication=N")
+    command("report", _report, "rebuild a run's report.html and figures", True)
     command("track", _track, "log a run to MLflow", True, "such as tracking.uri=URI")
     command(
         "verify",

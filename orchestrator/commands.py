@@ -36,6 +36,7 @@ RESUME_KEYS = (
     "cluster",
     "timeout",
     "compile",
+    "report",
     *TRACKING_KEYS,
     *(f"engine.{key}" for key in BOUNDS),
 )
@@ -76,7 +77,7 @@ def run(request: Request, reporter: Reporter, is_stage: bool = False) -> "Finish
 
 
 def overridden_config(config: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    tree = dict(config)
+    tree = {"report": True, **config}
     for key, value in changes.items():
         if key.partition(".")[0] not in ("engine", "replications"):
             Request.set(tree, key, value)
@@ -130,7 +131,21 @@ def track(path: str, arguments: Sequence[str]) -> str:
     settings = overridden_config(folder.config, changes)["tracking"]
     with locked(folder.path), closing(Tracker(settings, start if start.is_dir() else Path.cwd())) as tracker:
         write_derived(folder)
-        return tracker.log(folder.path)
+        tracker.begin(folder.path)
+        return tracker.finish()
+
+
+def report(path: str, reporter: Reporter) -> Path:
+    """Works on a run in progress too."""
+    from orchestrator.report.page import write_report
+    from orchestrator.results.folder import Folder
+    from orchestrator.results.results import current_summary
+
+    folder = Folder(path)
+    if not folder.engines:
+        raise ExperimentError(f"The run in {folder.path} has no results yet. `orchestrate status` tells more.")
+    write_report(folder, current_summary(folder), reporter.warn)
+    return folder.path / "report.html"
 
 
 def replay(path: str, arguments: Sequence[str], reporter: Reporter) -> Any:

@@ -17,10 +17,11 @@ def printable(text: str) -> str:
 
 
 class Reporter:
-    def __init__(self, use_warnings: bool = False) -> None:
+    def __init__(self, use_warnings: bool = False, on_results: Callable[..., None] = lambda *_: None) -> None:
+        """`on_results` gets the folder and its summary as soon as they exist, before the report and MLflow."""
         from rich.console import Console
 
-        self.use_warnings = use_warnings
+        self.use_warnings, self.on_results = use_warnings, on_results
         # The stream is bound now, because a model's prints are diverted later.
         self.console = Console(file=sys.stderr, highlight=False, markup=False, emoji=False, soft_wrap=True)
         self._said: set[str] = set()

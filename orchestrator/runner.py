@@ -109,23 +109,31 @@ def execute(
                 experiment = with_upstream(experiment, path, reporter)
             experiment = _join_stored(experiment, path)
             worker = Worker(experiment.source, experiment.model, experiment.config["compile"], prints, inputs)
-            return _finish(experiment, path, reporter, worker)
+            return _finish(experiment, path, reporter, worker, is_stage)
         except KeyboardInterrupt:
             if not is_stage:
                 reporter.note(f"Interrupted. Finished work is stored; continue with `orchestrate resume {path}`.")
             raise
 
 
-def _finish(experiment: Experiment, path: Path, reporter: Reporter, worker: Worker) -> Finished:
+def _finish(experiment: Experiment, path: Path, reporter: Reporter, worker: Worker, is_stage: bool) -> Finished:
     settings = experiment.config["tracking"]
     with closing(Tracker(settings, experiment.start_folder)) if settings["enabled"] else nullcontext() as tracker:
         _simulate(experiment, path, reporter, worker)
         folder = Folder(path)
         summary = write_derived(folder)
+        if tracker:
+            tracker.begin(path)
         for doubt in doubts(folder, summary):
             reporter.warn(doubt)
+        if not is_stage:
+            reporter.on_results(folder, summary)
+        if experiment.config["report"]:
+            from orchestrator.report.page import write_report
+
+            write_report(folder, summary, reporter.warn)
         try:
-            return Finished(folder, summary, tracker.log(path) if tracker else None)
+            return Finished(folder, summary, tracker.finish() if tracker else None)
         except RunStopped as error:
             reporter.warn(str(error))
             return Finished(folder, summary, None)

@@ -16,7 +16,7 @@ from orchestrator import run
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "cases"
 COMMAND = [sys.executable, "-P", "-m", "orchestrator"]
-HERE = ("workers=0", "tracking=false")
+HERE = ("workers=0", "tracking=false", "report=false")
 
 
 class Reply(NamedTuple):
@@ -26,8 +26,8 @@ class Reply(NamedTuple):
 
 
 def quick(model=None, **config):
-    """A run in this process, without MLflow."""
-    return run(model, **{"workers": 0, "tracking": False, **config})
+    """A run in this process, without MLflow or a report."""
+    return run(model, **{"workers": 0, "tracking": False, "report": False, **config})
 
 
 def orchestrate(*arguments, **options):

@@ -121,12 +121,12 @@ def as_text(curve: Curve) -> str:
 
 
 @functools.lru_cache(maxsize=16)
-def _from_text(text: str) -> Curve:
+def curve_from_text(text: str) -> Curve:
     sizes, values, resampled, limit = json.loads(text)
     return Curve(np.array(sizes, float), np.array(values), np.reshape(resampled, (-1, len(sizes))), limit)
 
 
 def extrapolation(curve: str, size: float, output: str) -> dict[str, float]:
     """The function model whose points are the sizes to predict."""
-    found = predict(_from_text(curve), size)._asdict()
+    found = predict(curve_from_text(curve), size)._asdict()
     return {output: found.pop("value")} | {f"{output}.{name}": value for name, value in found.items()}

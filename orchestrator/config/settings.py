@@ -39,6 +39,7 @@ RUN_WIDE: dict[str, Rule] = {
     ),
     "cluster": (str, bool, "local, auto or a Ray address"),
     "timeout": (float | None, lambda seconds: 0 < seconds < 1e9, "a number of seconds above 0"),
+    "report": (bool, _anything, "true or false"),
     "output": (str | None, bool, "a folder"),
 }
 TRACKING: dict[str, Rule] = {

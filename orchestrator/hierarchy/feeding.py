@@ -73,6 +73,7 @@ def feed(experiment: Experiment, upstream: Upstream) -> tuple[Experiment, dict[s
         ]
         if experiment.config["scenarios"]:
             points = share_replications(list(map(_own_streams, points)))
+            # The points that only give intervals go last.
             points.sort(key=lambda point: point.config["section"] is not None)
         config = dict(experiment.config)
         if config["extrapolate"] and config["workers"] == "auto":  # A fit takes less time than starting an actor.

@@ -17,7 +17,7 @@ from orchestrator.results.folder import UPSTREAM, Folder
 from orchestrator.results.record import first_manifest, write_manifest
 from orchestrator.results.writer import parquet_bytes, write_bytes
 
-INHERITED = ("workers", "cluster", "compile", "confidence")
+INHERITED = ("workers", "cluster", "compile", "confidence", "report")
 
 
 def _request(experiment: Experiment, asked: Request, given: Mapping[str, Any], path: Path) -> Request:

@@ -24,13 +24,18 @@ def design_columns(folder: Folder) -> list[str]:
     return [name for name in folder.points.column_names[1:] if name not in own]
 
 
+def _first_points(folder: Folder, columns: list[str]) -> np.ndarray:
+    """For each point, the first that agrees with it in these columns."""
+    firsts: dict[str, int] = {}
+    rows = folder.points.select(["point", *columns]).to_pylist()
+    return np.array([firsts.setdefault(canonical([row[key] for key in columns]), row["point"]) for row in rows])
+
+
 def _terms(folder: Folder, summary: pa.Table) -> pd.DataFrame:
     """Each mean with its share of its section, under the first point of its design and grouping."""
-    firsts: dict[str, int] = {}
-    rows = folder.points.select(design_columns(folder)).to_pylist()
     points = pd.DataFrame(
         {
-            "first": [firsts.setdefault(canonical(row), number) for number, row in enumerate(rows)],
+            "first": _first_points(folder, design_columns(folder)),
             "weight": folder.points["config.weight"].to_numpy(),
             "section": folder.points["config.section"].fill_null(-1).to_numpy(),
         }
@@ -71,7 +76,8 @@ def weighted(folder: Folder, summary: pa.Table) -> pa.Table:
     sd = np.sqrt(rows["sd"] ** 2 + (rows["average"] - mean) ** 2 * n / (n - 1) + n * understated)
     half = student_half_width(sd.to_numpy(float), n.to_numpy(), folder.config["confidence"])
     rows = rows[KEYS].assign(mean=mean, ci_low=mean - half, ci_high=mean + half)
-    table = pa.Table.from_pandas(rows.sort_values("point", kind="stable"), preserve_index=False)
+    designs = _first_points(folder, [name for name in design_columns(folder) if name != "config.grouping"])
+    table = pa.Table.from_pandas(rows.iloc[np.lexsort((rows["point"], designs[rows["point"]]))], preserve_index=False)
     described = folder.points.take(table["point"]).select(design_columns(folder))
     columns = {name: table[name] for name in KEYS[:2]} | dict(
         zip(described.column_names, described.columns, strict=True)

@@ -25,6 +25,7 @@ from orchestrator.results.folder import Folder
 from orchestrator.results.performance import performance_table
 from orchestrator.results.results import current_summary
 from orchestrator.results.terminal import short, shown
+from orchestrator.results.tracking import VIEW_TAG
 from orchestrator.verification.verdict import verdict
 
 Metric = tuple[str, float, int]
@@ -32,6 +33,7 @@ ID_TAG, PLACE_TAG, DIGEST_TAG = "orchestrator.id", "orchestrator.place", "orches
 RATIOS = ("speedup", "parallel_speedup", "efficiency")
 ARTIFACTS = ("config.yaml", "summary.csv", "summary.parquet", "performance.parquet", "report.html", "residuals.parquet")
 MOST_OUTPUTS, MOST_STEPS, MOST_ARTIFACT_BYTES = 200, 20_000, 20 << 20
+MOST_COLUMNS = 8
 
 
 class Keys(dict[str, str]):
@@ -52,6 +54,10 @@ class Keys(dict[str, str]):
         is_taken = text in self.values() or (text != name and text in self)
         self[name] = f"{text} {digest(name.encode())[:6]}" if is_taken else text
         return self[name]
+
+
+def _param_name(column: str) -> str:
+    return column.removeprefix("params.")
 
 
 def _numbers(values: Mapping[str, Any], prefix: str = "") -> list[Metric]:
@@ -149,7 +155,8 @@ class View:
         folder = self.folder
         summary, labels = estimates(folder, current_summary(folder))
         runs = {run.data.tags[PLACE_TAG]: run for run in self._existing()}
-        parent = runs.get("parent") or self._create("parent", f"{folder.config['name']} {folder.path.name}", {})
+        # The table's column is narrow, so what tells runs apart comes first.
+        parent = runs.get("parent") or self._create("parent", f"{folder.path.name} {folder.config['name']}", {})
         has_picks = folder.config.get("search") and folder.is_decided
         points = (
             folder.read("best.parquet")["point"].to_pylist() if has_picks else summary["point"].unique().to_pylist()
@@ -157,7 +164,7 @@ class View:
         places = [(point, engine) for point in points for engine in folder.engines]
         places = places[: self.request["max_runs"]]
         chosen = summary.filter(pc.is_in(summary["point"], pa.array({point for point, _ in places}, pa.int64())))
-        for point, engine in places:
+        for point, engine in reversed(places):  # MLflow lists the newest first.
             rows = chosen.filter(pc.and_(pc.equal(chosen["point"], point), pc.equal(chosen["engine"], engine)))
             if len(rows):
                 steps = max(min(MOST_STEPS // len(places), 2000), 50)
@@ -170,7 +177,16 @@ class View:
                     _output_metrics(rows, self.keys, steps),
                     rows,
                 )
+        self._save_view(labels, chosen)
         self._update_parent(parent, summary, len(places))
+
+    def _save_view(self, labels: list[str], rows: pa.Table) -> None:
+        """MLflow's own view hides every parameter and metric."""
+        outputs = rows.filter(rows["time"].is_null())["output"].unique().to_pylist()
+        columns = [f"params.`{self.keys[_param_name(key)]}`" for key in labels[:MOST_COLUMNS]]
+        columns += [f"metrics.`{self.keys[name]}.mean`" for name in outputs[:MOST_COLUMNS]]
+        view = {"selectedColumns": columns + ["metrics.`speedup`"] * (len(self.folder.engines) > 1)}
+        self.client.set_experiment_tag(self.experiment_id, VIEW_TAG, json.dumps(view, ensure_ascii=False))
 
     def _update_child(
         self,
@@ -184,7 +200,7 @@ class View:
     ) -> None:
         folder = self.folder
         values = {"point": point} | {key: rows[key][0].as_py() for key in rows.column_names if "." in key}
-        params = {short(key) if key.startswith("params.") else key: value for key, value in values.items()}
+        params = {_param_name(key): value for key, value in values.items()}
         params = {"engine": engine, **params} if "engine" not in params else {"config.engine": engine, **params}
         metrics += _numbers({"replications": pc.max(rows["n"]).as_py()} if "n" in rows.column_names else {})
         content = digest(repr((params, metrics)).encode())
@@ -204,6 +220,7 @@ class View:
 
     def _update_parent(self, parent: Any, summary: pa.Table, children: int) -> None:
         folder, config = self.folder, self.folder.config
+        sys.stdin.readline()  # The report is written meanwhile, and an empty line says that it is there.
         self.step("artifacts")
         for name in (*ARTIFACTS, *(f"{each}.parquet" for each in asked(folder))):
             if (path := folder.path / name).is_file() and path.stat().st_size <= MOST_ARTIFACT_BYTES:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,9 @@ from orchestrator.results.record import load_points
 from orchestrator.results.summary import ordered, summarise, with_points
 from orchestrator.results.tables import TABLE, concatenate
 from orchestrator.verification.verdict import residuals, verdict
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def summary_stamp(folder: Folder) -> bytes:
@@ -200,6 +203,28 @@ class Results:
         engines = pc.index_in(table["engine"], pa.array(self._folder.engines, pa.string())).to_numpy()
         later = [table[name].to_numpy() for name in ("replication", *then)]
         return table.take(np.lexsort((*reversed(later), engines, table["point"].to_numpy())))
+
+    def plots(self) -> dict[str, "Figure"]:
+        """The report's plots that fit this experiment, as Matplotlib figures."""
+        from orchestrator.report.plots import View, draw
+
+        return dict(draw(View(self._folder, current_summary(self._folder))))
+
+    def plot(self, name: str | None = None) -> "Figure":
+        """One of `plots`, or else the first."""
+        from orchestrator.report.plots import PLOTS, View, draw
+
+        view = View(self._folder, current_summary(self._folder))
+        for each in PLOTS if name is None else PLOTS.keys() & {name}:
+            for plot in draw(view, [each]).values():
+                return plot
+        problem = "There is nothing to plot" if name is None else f"There is no plot '{name}'"
+        raise ExperimentError(f"{problem} for this experiment. {suggest(name or '', draw(view), 'plots')}")
+
+    def _repr_html_(self) -> str:
+        from orchestrator.report.page import notebook_html
+
+        return notebook_html(self._folder, current_summary(self._folder))
 
     def __repr__(self) -> str:
         return f"Results({str(self.folder)!r})"

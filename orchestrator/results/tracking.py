@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ QUIET = {
     "MLFLOW_LOGGING_LEVEL": "WARNING",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
 }
+VIEW = "latest"  # the saved view of the runs table, which shows the latest run's parameters and means
+VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
 IMPATIENT = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_HTTP_REQUEST_TIMEOUT": "20"}
 # The longest silences: while MLflow is imported, before a server's first answer, and between steps.
 START_SECONDS, CONNECT_SECONDS, STEP_SECONDS = 120.0, 5.0, 20.0
@@ -33,8 +36,9 @@ def locate_store(uri: str | None, start_folder: Path) -> tuple[str, Path]:
     return (uri, start_folder) if uri else (DEFAULT_STORE, start_folder / "results")
 
 
-def runs_page(server: str, experiment_id: str) -> str:
-    return f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs?workflowType=machine_learning"
+def runs_page(server: str, experiment_id: str, has_view: bool = True) -> str:
+    view = f"&viewStateShareKey={VIEW}" * has_view
+    return f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs?workflowType=machine_learning{view}"
 
 
 class Tracker:
@@ -57,22 +61,29 @@ class Tracker:
         is_local = self.uri.startswith("sqlite:///") and (self.home / self.uri.removeprefix("sqlite:///")).is_file()
         return [self.uri, str(self.home)] if is_local else []
 
-    def log(self, folder: Path) -> str:
-        """Returns a line that says where to look."""
+    def _send(self, line: str) -> None:
         assert self._process.stdin is not None
-        request = {**self.settings, "uri": self.uri, "home": str(self.home), "folder": str(folder)}
+        self._process.stdin.write(line.encode() + b"\n")
+        self._process.stdin.flush()
+
+    def begin(self, folder: Path) -> None:
+        """Has the points logged, while the caller may still write the report."""
+        self._folder = folder
+        with suppress(OSError):  # `finish` tells of it.
+            self._send(json.dumps({**self.settings, "uri": self.uri, "home": str(self.home), "folder": str(folder)}))
+
+    def finish(self) -> str:
+        """Has the files logged, and returns a line that says where to look."""
         try:
-            self._process.stdin.write(json.dumps(request).encode() + b"\n")
-            self._process.stdin.flush()
+            with suppress(OSError):  # If it has ended, its last reply says why.
+                self._send("")
             reply = self._await_reply()
         except queue.Empty:
             reply = {"error": "it did not answer"}
-        except OSError:
-            reply = {"error": "its process ended"}
         if "error" in reply:
             raise RunStopped(
                 without_password(f"MLflow at {self.uri} could not be updated ({reply['error']}). ")
-                + f"The results are safe; log them later with `orchestrate track {folder}`."
+                + f"The results are safe; log them later with `orchestrate track {self._folder}`."
             )
         if self.uri.startswith("http"):
             return runs_page(without_password(self.uri), reply["experiment_id"])
@@ -97,8 +108,6 @@ class Tracker:
         self._process.kill()
         self._process.wait()
         for pipe in (self._process.stdin, self._process.stdout):
-            try:
+            with suppress(OSError):
                 if pipe:
                     pipe.close()
-            except OSError:
-                pass

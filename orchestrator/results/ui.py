@@ -13,9 +13,11 @@ from pathlib import Path
 
 from orchestrator.errors import ExperimentError, RunStopped
 from orchestrator.execution.processes import end_processes
-from orchestrator.results.tracking import QUIET, locate_store, runs_page
+from orchestrator.results.tracking import QUIET, VIEW_TAG, locate_store, runs_page
 
-LATEST = "select experiment_id from runs where lifecycle_stage = 'active' order by start_time desc limit 1"
+LATEST = """
+    select experiment_id, experiment_id in (select experiment_id from experiment_tags where key = ?)
+    from runs where lifecycle_stage = 'active' order by start_time desc limit 1"""
 
 
 def _free_port(wanted: int | None) -> int:
@@ -39,7 +41,7 @@ def serve(uri: str | None, start_folder: Path, port: int | None, browse: bool) -
     if uri.startswith("http"):
         print(f"The runs are on the MLflow server at {uri}")
         return
-    experiment_id = "0"
+    experiment_id, has_view = "0", False
     if uri.startswith("sqlite:///"):
         database = home / uri.removeprefix("sqlite:///")
         if not database.is_file():
@@ -47,7 +49,7 @@ def serve(uri: str | None, start_folder: Path, port: int | None, browse: bool) -
                 f"There is no MLflow store at {database}. Run an experiment here first, or name a results folder."
             )
         with suppress(sqlite3.Error, TypeError), closing(sqlite3.connect(database)) as connection:
-            (experiment_id,) = connection.execute(LATEST).fetchone()
+            experiment_id, has_view = connection.execute(LATEST, [VIEW_TAG]).fetchone()
     port = _free_port(port)
     server = f"http://127.0.0.1:{port}"
     options = ["--backend-store-uri", uri, "--host", "127.0.0.1", "--port", str(port), "--workers", "1"]
@@ -58,6 +60,7 @@ def serve(uri: str | None, start_folder: Path, port: int | None, browse: bool) -
             **os.environ,
             **QUIET,
             "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+            "MLFLOW_LOGGING_LEVEL": "CRITICAL",  # It reports an error for each local artifact that is viewed.
             "PYTHONWARNINGS": "ignore",
         },
         stdout=subprocess.DEVNULL,
@@ -67,9 +70,9 @@ def serve(uri: str | None, start_folder: Path, port: int | None, browse: bool) -
         while process.poll() is None and not _is_up(server):
             time.sleep(0.2)
         if process.poll() is None:
-            print(runs_page(server, experiment_id), flush=True)
+            print(link := runs_page(server, experiment_id, has_view), flush=True)
             if browse:
-                webbrowser.open(runs_page(server, experiment_id))
+                webbrowser.open(link)
         process.wait()
         raise RunStopped("MLflow's server stopped; its messages are above.")
     finally:

@@ -23,19 +23,19 @@ def _request(name: str, overrides: Sequence[str]) -> Request:
     return request
 
 
-def verify(arguments: Sequence[str], close: Callable[[Any], int]) -> int:
-    """`close` prints the end of a single run, and gives its exit status."""
+def verify(arguments: Sequence[str], show: Callable[..., None], close: Callable[[Any], int]) -> int:
+    """For a single run, `show` prints its results, and `close` prints its end and gives its exit status."""
     names, overrides = [each for each in arguments if "=" not in each], [each for each in arguments if "=" in each]
     requests = {name: _request(name, overrides) for name in names or descriptions("verify")}
     from orchestrator.verification.claims import HEADERS, claim_rows
 
     rows: list[list[str]] = []
-    status, reporter = 0, Reporter()
+    status, reporter = 0, Reporter(on_results=show) if len(requests) == 1 else Reporter()
     for name, request in requests.items():
         with tempfile.TemporaryDirectory() as scratch:
             if len(requests) > 1:  # A survey of them all leaves nothing behind, unless asked to.
                 reporter.note(f"Verifying {name} ...")
-                request = _request(name, ["tracking=false", f"output={scratch}", *overrides])
+                request = _request(name, ["tracking=false", "report=false", f"output={scratch}", *overrides])
             finished = commands.run(request, reporter)
             compared = finished.residuals()
             assert compared is not None

@@ -17,7 +17,7 @@ from orchestrator import Results, run
 @contextmanager
 def inner_run(model: Any = None, **config: Any) -> Iterator[Results]:
     with tempfile.TemporaryDirectory() as scratch:
-        yield run(model, **config, workers=0, tracking=False, output=scratch)
+        yield run(model, **config, workers=0, tracking=False, report=False, output=scratch)
 
 
 def tree_work(depth: int = 22) -> dict[str, Any]:

@@ -1,0 +1,130 @@
+"""Writes report.html, which needs no other file and runs no script."""
+
+import base64
+import shutil
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from html import escape
+from typing import Any
+
+import pyarrow as pa
+
+from orchestrator.closing import answer_blocks, extremes
+from orchestrator.config.files import to_yaml
+from orchestrator.printing import Block, Table
+from orchestrator.report.plots import PLOTS, draw
+from orchestrator.report.view import View
+from orchestrator.reporter import printable
+from orchestrator.results.exports import doubts
+from orchestrator.results.folder import Folder
+from orchestrator.results.terminal import number, performance_blocks, shown
+from orchestrator.results.writer import write_bytes
+from orchestrator.verification.claims import verdict_lines
+
+MOST_FAULTS = 10
+STYLE = """
+.results {font: 15px/1.45 system-ui, sans-serif; color: #1c2530; background: #fff; max-width: 1040px; margin: auto;
+  padding: 8px 20px 24px; overflow-wrap: break-word}
+.results h1 {font-size: 26px; margin: 16px 0 2px} .results h2 {font-size: 18px; margin: 30px 0 4px}
+.results p {margin: 6px 0; white-space: pre-line} .results .aside {color: #5a6675}
+.results .answer {border-left: 4px solid #0072b2; background: #f2f7fb; padding: 8px 14px; margin: 14px 0}
+.results .warning {border-left: 4px solid #d55e00; background: #fdf4ee; padding: 8px 14px}
+.results .table {overflow: auto; max-height: 420px; margin: 12px 0; width: fit-content; max-width: 100%}
+.results table {border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums}
+.results th, .results td {padding: 3px 12px; text-align: right; white-space: nowrap; border-bottom: 1px solid #e4e8ed}
+.results th {position: sticky; top: 0; background: #eef1f5} .results .text {text-align: left}
+.results img {max-width: 100%} .results pre {overflow: auto; background: #f5f6f8; padding: 10px; font-size: 13px}
+"""
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def _tag(name: str, text: str, kind: str = "") -> str:
+    return f"<{name}{f' class={kind}' * bool(kind)}>{escape(printable(text))}</{name}>"
+
+
+def _blocks(blocks: Iterable[Block], first_is_answer: bool = False) -> Iterator[str]:
+    for place, block in enumerate(blocks):
+        if isinstance(block, Table):
+            lines = [("th", block.headers), *(("td", row) for row in block.rows)]
+            cells = (
+                "".join(_tag(name, cell, "text" * (column < block.left)) for column, cell in enumerate(row))
+                for name, row in lines
+            )
+            yield f"<div class=table><table>{''.join(f'<tr>{each}</tr>' for each in cells)}</table></div>"
+        else:
+            yield _tag("p", block, "answer" if first_is_answer and not place else "aside")
+
+
+def _failures(folder: Folder) -> Iterator[str]:
+    counts: Counter[tuple[str, str]] = Counter()
+    examples: dict[tuple[str, str], dict[str, Any]] = {}
+    for part in folder.parts("failures"):
+        for row in part.to_pylist():
+            counts[key := (row["kind"], shown(row["message"], 100))] += 1
+            if len(examples) < 1000:
+                examples.setdefault(key, row)
+    if common := [(key, count) for key, count in counts.most_common() if key in examples][:MOST_FAULTS]:
+        rows = [
+            [*key, number(count), *(str(examples[key][each]) for each in ("point", "replication"))]
+            for key, count in common
+        ]
+        yield _tag("h2", "Failures")
+        yield from _blocks([Table(["kind", "message", "count", "such as point", "replication"], rows, 2)])
+        yield _tag("pre", examples[common[0][0]]["traceback"][-3000:])
+
+
+def _answer(folder: Folder, summary: pa.Table) -> Iterator[str]:
+    points, done = len(folder.points), sum(folder.coverage[engine].count for engine in folder.engines)
+    yield _tag("h1", folder.config["name"])
+    facts = f"{points:,} point{'s' * (points != 1)}, {done:,} run{'s' * (done != 1)} under {', '.join(folder.engines)}"
+    yield _tag("p", f"{folder.manifest['model']['name']}: {facts}. Begun {folder.manifest['created'][:10]}.", "aside")
+    if is_unfinished := any(map(folder.remaining, folder.engines)):
+        yield _tag("p", "The run is incomplete, and these are the estimates so far.", "warning")
+    verdict = []
+    if folder.config.get("reference") and (folder.path / "residuals.parquet").exists():
+        verdict = ["\n".join(verdict_lines(folder, folder.read("residuals.parquet")))]
+    blocks = [*verdict, *answer_blocks(folder, summary)]
+    ranges = [] if not blocks or isinstance(blocks[0], str) else list(extremes(folder, summary))
+    yield from _blocks([*ranges, *(block for block in blocks if block not in ranges)], first_is_answer=True)
+    yield from (_tag("p", doubt, "warning") for doubt in ([] if is_unfinished else doubts(folder, summary)))
+
+
+def _pictures(pictures: Mapping[str, bytes]) -> Iterator[str]:
+    for name, png in pictures.items():
+        yield _tag("h2", name.replace("_", " ").capitalize())
+        yield _tag("p", text := PLOTS[name].__doc__ or "", "aside")
+        yield f'<img alt="{escape(text)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+
+
+def _framed(parts: Iterable[str]) -> str:
+    return "\n".join([f"<style>{STYLE}</style><div class=results>", *parts, "</div>"])
+
+
+def notebook_html(folder: Folder, summary: pa.Table) -> str:
+    """The answer and the first plot."""
+    view = View(folder, summary)
+    first = next(filter(None, (draw(view, [name]) for name in PLOTS)), {}) if len(summary) else {}
+    return _framed([*_answer(folder, summary), *_pictures({name: plot.png() for name, plot in first.items()})])
+
+
+def write_report(folder: Folder, summary: pa.Table, warn: Callable[[str], None]) -> None:
+    """Also writes each plot to figures/, for MLflow and for slides."""
+    view, pictures = View(folder, summary), dict[str, bytes]()
+    for name in PLOTS if len(summary) else ():
+        try:
+            pictures |= {key: plot.png() for key, plot in draw(view, [name]).items()}
+        except Exception as error:  # Values that Matplotlib cannot lay out must not cost the run its report.
+            warn(f"The report leaves out the plot '{name}' ({type(error).__name__}: {error}).")
+    parts = [*_answer(folder, summary), *_pictures(pictures)]
+    if view.omitted and pictures:
+        parts.append(_tag("p", f"The plots leave out {view.omitted:,} more outputs, which summary.csv has.", "aside"))
+    parts += [*_failures(folder), _tag("h2", "Work"), *_blocks(performance_blocks(folder))]
+    parts += ["<details><summary>Config</summary>", _tag("pre", to_yaml(folder.config)[:50_000]), "</details>"]
+    head = (
+        "<!doctype html><html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>"
+        f'<meta http-equiv=Content-Security-Policy content="{POLICY}">{_tag("title", folder.config["name"])}'
+    )
+    shutil.rmtree(folder.path / "figures", ignore_errors=True)
+    for name, png in pictures.items():
+        write_bytes(folder.path / "figures" / f"{name}.png", png)
+    write_bytes(folder.path / "report.html", (head + _framed(parts)).encode(errors="replace"))

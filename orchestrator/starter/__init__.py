@@ -1,0 +1,19 @@
+"""The small project that `orchestrate init` writes."""
+
+from importlib import resources
+from pathlib import Path
+
+from orchestrator.errors import ExperimentError
+
+FILES = ("model.py", "experiment.yaml")
+
+
+def write_project(folder: Path) -> None:
+    if taken := [name for name in FILES if (folder / name).exists()]:
+        raise ExperimentError(f"{folder / taken[0]} exists already, and nothing was written. Name another folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in FILES:
+            (folder / name).write_bytes(resources.files(__name__).joinpath(name).read_bytes())
+    except OSError as error:
+        raise ExperimentError(f"Cannot write to {folder}: {error.strerror}. Name another folder.") from None
