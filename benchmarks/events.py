@@ -52,7 +52,7 @@ def _simpy_queue(horizon: float) -> tuple[int, float]:
 
 @benchmark
 def calendar() -> Iterator[Figure]:
-    from benchmarks.cimba_queue import prepare
+    from benchmarks.peers.cimba_queue import prepare
 
     horizon = 1e7
     run_cimba = prepare(ARRIVAL_RATE, horizon)

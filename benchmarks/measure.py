@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -66,20 +67,23 @@ class Usage(NamedTuple):
     actor_bytes: int  # of all actors together
     all_bytes: int
     first_result_s: float
+    answer_s: float  # until the tables are printed
     folder: Path
 
 
-def command(*arguments: Any) -> Usage:
-    """Runs the whole command, watching its memory."""
+def command(*arguments: Any, watch: bool = True) -> Usage:
+    """Runs the whole command. Watching its memory takes some processor time from it."""
     folder = Path(tempfile.mkdtemp(dir=".")).absolute()
     start, first, peaks = time.perf_counter(), 0.0, [0, 0, 0]
-    process = psutil.Popen([*COMMAND, "run", *map(str, arguments), f"output={folder}"], stdout=subprocess.DEVNULL)
+    process = psutil.Popen([*COMMAND, "run", *map(str, arguments), f"output={folder}"], stdout=subprocess.PIPE)
+    answered, reader = [], threading.Thread(target=lambda: answered.extend(time.perf_counter() for _ in process.stdout))
+    reader.start()
     family: dict[psutil.Process, str] = {}
     for tick in range(sys.maxsize):
         if process.poll() is not None:
             break
         try:
-            if tick % 10 == 0:
+            if watch and tick % 10 == 0:
                 family = {each: each.name() for each in process.children(recursive=True)}
             sizes = [(name, each.memory_info()) for each, name in family.items()]
             driver = process.memory_info().rss
@@ -90,6 +94,7 @@ def command(*arguments: Any) -> Usage:
             family = {}
         if not first and ((folder / "replications").exists() or (folder / "distribution").exists()):
             first = time.perf_counter() - start
-        time.sleep(0.1)
+        time.sleep(0.1 if watch else 0.02)
+    reader.join()
     require(process.returncode == 0, f"{arguments} ended with status {process.returncode}")
-    return Usage(time.perf_counter() - start, *peaks, first, folder)
+    return Usage(time.perf_counter() - start, *peaks, first, answered[0] - start, folder)

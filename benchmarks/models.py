@@ -12,6 +12,10 @@ def trivial(rng: np.random.Generator, shift: float = 0.0) -> float:
     return rng.random() + shift
 
 
+def square(x: int) -> float:
+    return x * x
+
+
 def bulky(rng: np.random.Generator) -> dict[str, Any]:
     import pandas as pd
 

@@ -65,13 +65,7 @@ def dict_loop() -> Iterator[Figure]:
 
 @benchmark
 def storm() -> Iterator[Figure]:
-    import stormpy
-
-    def check() -> float:
-        program = stormpy.parse_prism_program(str(CASES / "duel.prism"))
-        (query,) = stormpy.parse_properties("P=? [F<=250 b=0]", program)
-        model = stormpy.build_model(program, [query])
-        return stormpy.model_checking(model, query)[model.initial_states[0]]
+    from benchmarks.peers.storm_duel import check
 
     ours, (seconds, answer) = warm(DUEL, engine="merge", horizon=250), best_of(check)
     require(math.isclose(answer, ours.summary["mean"][0], rel_tol=1e-10), "Storm's probability")

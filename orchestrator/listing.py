@@ -11,6 +11,7 @@ from orchestrator.config.experiment import as_experiment_errors, first_tree, sho
 from orchestrator.config.files import to_yaml
 from orchestrator.config.interpolation import Interpolator
 from orchestrator.config.packaged import checked_options, descriptions, engine_class
+from orchestrator.config.questions import read_questions
 from orchestrator.config.request import Request
 from orchestrator.config.source import ModelSource
 from orchestrator.printing import print_table
@@ -57,6 +58,8 @@ def print_config(request: Request, resolve: bool) -> None:
         for each in Interpolator(tree).value("engine")
         for name in [each["name"]]
     ]
+    if shown["search"]:
+        shown["search"] = read_questions(Interpolator(tree).value)["search"]
     print(
         to_yaml(plain({**shown, "grid": shown_axes(request), "engine": engines if len(engines) > 1 else engines[0]})),
         end="",

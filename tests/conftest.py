@@ -5,7 +5,9 @@ import pytest
 
 @pytest.fixture(scope="session", autouse=True)
 def private_environment(tmp_path_factory):
-    os.environ.setdefault("ORCHESTRATOR_CACHE", str(tmp_path_factory.mktemp("cache")))
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base  # so that each model compiles once
+    os.environ.setdefault("ORCHESTRATOR_CACHE", str(shared / "cache"))
     os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", MLFLOW_MODEL_CATALOG_URI="", MLFLOW_DISABLE_AGENT_HINT="1")
     for name in ("MLFLOW_TRACKING_URI", "RAY_ADDRESS"):
         os.environ.pop(name, None)

@@ -79,8 +79,8 @@ def test_sampling_follows_each_law():
     cases, count = DISCRETE + CONTINUOUS + WIDE, 50_000
     results = quick(Draw, designs=designs(cases), horizon=1, replications=count)
     for point, found in results.replications.groupby("point"):
-        values = np.sort(found["outputs.value"])
-        gap = abs(np.searchsorted(values, values, "right") / count - cases[point][1].cdf(values)).max()
+        values, counts = np.unique(found["outputs.value"], return_counts=True)
+        gap = abs(counts.cumsum() / count - cases[point][1].cdf(values)).max()
         assert gap < stats.kstwo(count).ppf(1 - 1e-4), cases[point]
 
 

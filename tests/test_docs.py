@@ -1,11 +1,62 @@
+"""The manual's links lead somewhere, and its examples run."""
+
+import os
 import re
+import shlex
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
-from support import quick
+from support import ROOT, assert_near, quick, row
 
-ROOT = Path(__file__).parents[1]
+from orchestrator import load
+from orchestrator.config.packaged import defaults
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r'```(\w+)(?: title="(.+?)")?\n(.*?)```', re.S)
+
+
+def follow(page, cli):
+    """Writes the files that the page names, and runs its commands in this process and its Python as one script."""
+    shutil.copytree(ROOT / "examples", "examples", ignore=shutil.ignore_patterns("results"))
+    script = ""
+    for language, title, text in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if title:
+            Path(title).write_text(text)
+        elif language == "python":
+            script += text
+        for line in text.splitlines() if language == "sh" else ():
+            program, *words = shlex.split(line, comments=True)
+            if program == "cd":
+                os.chdir(words[0])
+            elif program == "orchestrate" and words != ["ui"] and "cluster=" not in line:  # Those have their own tests.
+                reply = cli(*words, *["workers=0", "tracking=false"] * (words[0] in ("run", "resume")))
+                assert reply.status == 0, (line, reply.err)
+    if script:
+        Path("script.py").write_text(script)
+        subprocess.run([sys.executable, "script.py"], check=True, timeout=300)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if page.name != "bringing.md"], ids=lambda page: page.name)
+def test_examples_run(page, cli):
+    follow(page, cli)
+
+
+def test_simpy_ciw_and_mesa_models_match_theory(cli):
+    follow(ROOT / "docs" / "bringing.md", cli)
+    for library in ("simpy", "ciw"):
+        for servers, stay in {1: 2, 2: 16 / 15}.items():
+            assert_near(row(load(f"{library}_results"), "stay", servers=servers), stay)
+    assert_near(row(load("mesa_results"), "reached", chance=0.1), 1 - 0.9**10)
+    again = quick("mesa_rumour.py:rumour", replications=3).replications["outputs.reached"]
+    assert again.equals(load("mesa_results").replications["outputs.reached"][:3])
+
+
+def test_every_key_is_explained():
+    text = (ROOT / "docs" / "configuration.md").read_text(encoding="utf-8")
+    assert [key for key in defaults() if f"`{key}`" not in text] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -178,6 +178,15 @@ def test_a_folder_of_format_1_opens_and_extends():
     assert fresh.replications.equals(load("kept/tree").replications)
 
 
+def test_a_hierarchy_of_format_1_opens(cli):
+    shutil.copytree(ROOT / "tests" / "formats" / "1", "kept")
+    results = load("kept/hierarchy")
+    rates = results.upstream.replications["outputs.rate"]
+    assert results.scenarios["weight"] @ results.scenarios["params.arrival_rate"] == pytest.approx(rates.mean())
+    assert results.weighted["config.grouping"].tolist() == ["scenarios", "means", "samples"]
+    assert [cli("report", f"kept/{name}").status for name in ("hierarchy", "function", "tree")] == [0, 0, 0]
+
+
 def test_a_folder_from_a_newer_version_is_refused():
     manifest = quick("m.py:model", replications=2, output="out").folder / "manifest.json"
     manifest.write_text(json.dumps({**json.loads(manifest.read_text()), "format": 2}))

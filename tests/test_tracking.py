@@ -49,7 +49,9 @@ def test_engines_their_work_and_the_ui():
     server = start("ui", "--no-browser")
     try:
         link = server.stdout.readline().strip()
-        assert link.endswith(f"/#/experiments/{parent.info.experiment_id}/runs?workflowType=machine_learning")
+        assert link.endswith(
+            f"/#/experiments/{parent.info.experiment_id}/runs?workflowType=machine_learning&viewStateShareKey=latest"
+        )
         address = link.partition("/#")[0]
         assert b"<html" in urllib.request.urlopen(address).read()
         quick(experiment="pascal", horizon=2, tracking={"uri": address, "experiment": "remote"})

@@ -17,6 +17,7 @@ from engines.concurrent.machine import machine_function
 
 MOST_EVENTS = 8000  # in one call, so that counts of them fit 16-bit lanes
 TILE_BYTES = 28_000
+NARROW_LANES = 64  # With only 16-bit rows, several registers' worth at a time hides the loop's own cost.
 BOUNDS = (1 << 13, 1 << 20, 1 << 29, 1 << 40, 1 << 61)  # Each leaves room to add, and some to multiply.
 Rows = Mapping[Expression, np.ndarray]
 
@@ -37,13 +38,16 @@ class LaneProgram:
         self.increases = {row: found for row in self.written if (found := _increases(row, cases))}
         # What every lane adds alike need not be in the lanes at all.
         self.uniform = {
-            row: [each.label for each in found]
+            row: [int(each.label) if each.is_constant() else 0 for each in found]
             for row, found in self.increases.items()
-            if all(each.is_constant() for each in found)
         }
+
+        def is_needed(row: Expression, case: int) -> bool:
+            return row not in self.increases or not self.increases[row][case].is_constant()
+
         self.cases = [
-            Case({row: new for row, new in case.updates.items() if row not in self.uniform}, case.fault)
-            for case in cases
+            Case({row: new for row, new in case.updates.items() if is_needed(row, number)}, case.fault)
+            for number, case in enumerate(cases)
         ]
         self.roots = [each for case in self.cases for each in (*case.updates, *case.updates.values(), case.fault)]
         self.rows = [node for node in in_order(self.roots) if node.operation == "row"]
@@ -75,7 +79,7 @@ class LaneProgram:
             leaves[row] = -size, size
         found = ranges(self.roots, of_leaf)
         bits = {row: 64 if row.kind is float else bits_for(found[row], self.least_bits) for row in self.rows}
-        width = min(max(TILE_BYTES * 8 // max(sum(bits.values()), 1) // 32 * 32, 32), 2048)
+        width = min(max(TILE_BYTES * 8 // max(sum(bits.values()), 1) // NARROW_LANES, 1) * NARROW_LANES, 2048)
         names = {row: f"row{number}" for number, row in enumerate(self.rows)}
         tile = np.dtype(
             [(names[row], float if row.kind is float else f"i{bits[row] // 8}", width) for row in self.rows]
@@ -90,7 +94,8 @@ class LaneProgram:
             )
             for number, row in enumerate(self.rows)
         }
-        text = Emitter(places, self.points, found, self.lanes, self.least_bits).function(self.cases)
+        lanes = NARROW_LANES if set(bits.values()) == {16} else self.lanes
+        text = Emitter(places, self.points, found, lanes, self.least_bits).function(self.cases)
         return Layout(machine_function(text), tile, width)
 
     def run(
@@ -115,8 +120,7 @@ class LaneProgram:
         refused = [members[:0]]
         while len(members):
             near_the_end = any(
-                _class_of(rows[row][chosen]) == len(BOUNDS) or abs(gains.get(row, 0)) > BOUNDS[-1]
-                for row in self.increases
+                _class_of(rows[row][chosen]) == len(BOUNDS) or abs(gains[row]) > BOUNDS[-1] for row in self.increases
             )
             if near_the_end or max(classes, default=0) >= len(BOUNDS) or not (layout := self._layout(tuple(classes))):
                 return np.concatenate([*refused, members])
@@ -124,8 +128,12 @@ class LaneProgram:
             good = flags == 0 if flags.any() else slice(None)
             done = chosen if isinstance(good, slice) else members[good]
             for row in self.written:
-                new = gains[row] if row in gains else results[row][good]
-                rows[row][done] = rows[row][done] + new if row in self.increases else new
+                if row in self.increases:
+                    rows[row][done] += gains[row]
+                if row in results:
+                    rows[row][done] = (
+                        rows[row][done] + results[row][good] if row in self.increases else results[row][good]
+                    )
             # A value that has outgrown its row can look like a fault, so only a fault on its own counts.
             refused.append(members[flags == FAULTED])
             chosen = members = members[flags > FAULTED]

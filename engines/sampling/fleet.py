@@ -18,6 +18,7 @@ from engines.compiler.program import Numbers, Program, tabulate
 from engines.compiler.unit import Slot
 from engines.errors import ModelError, brief
 from engines.interface import Design
+from engines.memory import collection_paused
 from engines.modelling.distributions import Exponential
 from engines.modelling.model import Model
 from engines.modelling.outputs import read_numbers
@@ -221,6 +222,7 @@ class Fleets:
     def __init__(self, model: Model, kernels: Sequence[Callable[..., Any]], compile: bool) -> None:
         self.model, self.binder = model, Binder([*kernels, inspect_rows], compile, write_outputs)
 
+    @collection_paused()
     def gather(self, designs: Sequence[Design]) -> tuple[list[Fleet], list[tuple[Design, BaseException]]]:
         """The fleets, and the designs that could not even be set up."""
         opening_of = Openings(self.model)

@@ -132,6 +132,7 @@ class Composer:
             search.append("main", f"experiment://{place}")
         search.append("schema", "structured://")
         self._loader = ConfigLoaderImpl(search)
+        self._composed: dict[str, dict[str, Any]] = {}
 
     def options(self, group: str) -> dict[str, Path]:
         """The files of a config group by name; the user's come before ours."""
@@ -142,7 +143,20 @@ class Composer:
         return {path.stem: path for folder in folders for path in sorted(folder.glob("*.y*ml"))}
 
     def compose(self, choices: Mapping[str, Any], incomplete: bool = False) -> dict[str, Any]:
-        """The config with these options chosen, interpolations unresolved. A key may start with + or ~."""
+        """The config with these options chosen, interpolations unresolved. A key may start with + or ~.
+
+        With `incomplete`, a group that must be chosen may be left open.
+        """
+        if (identity := repr(choices)) not in self._composed:
+            try:
+                self._composed[identity] = self._load(choices, RunMode.RUN)
+            except ExperimentError:
+                if not incomplete:
+                    raise
+                return self._load(choices, RunMode.MULTIRUN)
+        return copy.deepcopy(self._composed[identity])
+
+    def _load(self, choices: Mapping[str, Any], mode: RunMode) -> dict[str, Any]:
         overrides = []
         for key, option in choices.items():
             group = key.lstrip("+~")
@@ -154,7 +168,6 @@ class Composer:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                mode = RunMode.MULTIRUN if incomplete else RunMode.RUN
                 composed = self._loader.load_configuration("_root", overrides, mode, from_shell=False)
         except (HydraException, OmegaConfBaseException, ValueError, AssertionError, RecursionError) as error:
             text = str(error).split("Config search path")[0].replace("_user", self.file.name if self.file else "")

@@ -100,7 +100,8 @@ def derivatives(folder: Folder, summary: pa.Table) -> pa.Table:
     for (identity, name), nudged in sides.items():
         (low, below), (high, above) = sorted(nudged[-2:])  # The latest two, if a run was extended with another step.
         spans[above] = below, high - low, {"point": centres[identity], "parameter": name}
-    for row in _paired(folder, summary, {above: span[0] for above, span in spans.items()}, folder.config["confidence"]):
+    pairs = {above: span[0] for above, span in spans.items()}
+    for row in _paired(folder, summary, pairs, folder.config["confidence"]) if pairs else ():
         _, width, labels = spans[row["point"]]
         found.append(row | {key: row[key] / width for key in ("mean", "ci_low", "ci_high")} | labels)
     table = _table(found, DERIVATIVES, folder)

@@ -3,8 +3,10 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
+from engines.analysis.statistics import distribution_statistics
 from engines.errors import suggest
 from orchestrator.config.packaged import engine_class
 from orchestrator.errors import ExperimentError
@@ -58,8 +60,8 @@ class Observer:
 def _means(distribution: pa.Table) -> pa.Table:
     """The final means, in the shape of a table of replications."""
     frame = distribution.filter(distribution["time"].is_null()).to_pandas()
-    frame["probability"] = frame["probability"].fillna(1.0).where(np.isfinite(frame["value"]), 0.0)
-    frame["value"] *= frame["probability"]
-    sums = frame.groupby(["point", "replication", "output"])[["value", "probability"]].sum()
-    means = (sums["value"] / sums["probability"]).unstack("output").add_prefix("outputs.")
+    grouped = frame.groupby(["point", "replication", "output"])
+    values, probabilities = (frame[name].to_numpy() for name in ("value", "probability"))
+    found = distribution_statistics(grouped.ngroup().to_numpy(), values, probabilities, grouped.ngroups)["mean"]
+    means = pd.Series(found, grouped.size().index).unstack("output").add_prefix("outputs.")
     return pa.Table.from_pandas(means.reset_index(), preserve_index=False)

@@ -24,7 +24,12 @@ ALWAYS = {
     "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
 }
 QUIETLY: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
-EAGER_FREE = {"free_objects_period_milliseconds": 0}  # Otherwise a stream of objects touches ever new memory.
+SYSTEM = {
+    "free_objects_period_milliseconds": 0,  # Otherwise a stream of objects touches ever new memory.
+    # A node asks for its own object store before that is up, and would then wait a second to ask again.
+    "raylet_client_connect_timeout_milliseconds": 10,
+    "raylet_client_num_connect_attempts": 3000,
+}
 LONGEST_TEMP_PATH = 40  # Ray's socket paths must fit in 107 bytes.
 CONNECT_SECONDS = 5.0
 
@@ -89,9 +94,7 @@ def _private(cpus: int) -> Iterator[None]:
             stack.enter_context(mock.patch.object(owner, name, replacement))
         options = {"num_cpus": cpus, "num_gpus": 0, "resources": {"TPU": 0}, "include_dashboard": False}
         try:
-            stack.enter_context(
-                _session(address="local", _temp_dir=scratch, _system_config=dict(EAGER_FREE), **options)
-            )
+            stack.enter_context(_session(address="local", _temp_dir=scratch, _system_config=dict(SYSTEM), **options))
         except Exception as error:
             raise RunStopped(f"Ray could not start here: {error} Use workers=0 to run in this process.") from None
         janitor.watch_descendants()  # Ray's agents would outlive their parent by a minute.
@@ -125,6 +128,7 @@ def _patches(janitor: Janitor) -> list[tuple[Any, str, Any]]:
         # The API server asks cloud metadata addresses who we are, whatever the settings; actors do not need it.
         (Node, "start_api_server", lambda *_, **__: None),
         (Node, "start_monitor", lambda *_: None),
+        (Node, "start_log_monitor", lambda *_: None),
         (utils, "get_dashboard_dependency_error", ImportError),  # This keeps the node's agent minimal.
         (services, "start_ray_process", start_watched),
         (Node, "start_ray_processes", start_and_await),

@@ -8,6 +8,11 @@ SHORTEST_SECONDS, LONGEST_SECONDS = 0.05, 1.0
 SCOUTS = 8
 
 
+def longest_seconds(workers: int) -> float:
+    """With many workers, longer shards keep the driver's load level."""
+    return LONGEST_SECONDS * (1 + workers // 100)
+
+
 class Block(NamedTuple):
     points: Sequence[int]
     replications: range
@@ -65,9 +70,7 @@ class Plan:
 
     def take(self, workers: int) -> tuple[Block, float]:
         """The next shard and the time it should take. Shards shrink towards the end, so workers finish together."""
-        seconds = min(
-            max(self.seconds_left() / (3 * workers), SHORTEST_SECONDS), LONGEST_SECONDS * (1 + workers // 100)
-        )
+        seconds = min(max(self.seconds_left() / (3 * workers), SHORTEST_SECONDS), longest_seconds(workers))
         size = max(1, min(int(seconds / self.cost), -(-self.remaining // workers))) if self.cost else 1
         block = self._queue.popleft()
         points, replications = block

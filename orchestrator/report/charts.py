@@ -12,6 +12,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -46,8 +47,8 @@ class Plot(Figure):
     """A figure that shows itself in a notebook, without pyplot."""
 
     def png(self) -> bytes:
-        with styled():
-            self.savefig(buffer := io.BytesIO(), format="png", dpi=110, pil_kwargs={"compress_level": 3})
+        with styled():  # `savefig` would draw it twice.
+            FigureCanvasAgg(self).print_png(buffer := io.BytesIO(), pil_kwargs={"compress_level": 3})
         return buffer.getvalue()
 
     _repr_png_ = png
@@ -56,7 +57,7 @@ class Plot(Figure):
 def panels(count: int, columns: int = 3, height: float = 2.7, **options: Any) -> tuple[Plot, list[Axes]]:
     columns = 2 if count == 4 and columns == 3 else min(columns, count)
     rows = math.ceil(count / columns)
-    plot = Plot(figsize=(7 if count == 1 else 10, rows * height + 0.5), layout="constrained")
+    plot = Plot(figsize=(7 if count == 1 else 10, rows * height + 0.5), dpi=110, layout="constrained")
     axes = plot.subplots(rows, columns, squeeze=False, **options).ravel().tolist()
     for spare in axes[count:]:
         spare.remove()

@@ -256,7 +256,7 @@ def _database(uri: str) -> Path | None:
 
 
 @functools.cache
-def _client(uri: str, home: str) -> Any:
+def open_client(uri: str, home: str) -> Any:
     from mlflow import MlflowClient
 
     os.makedirs(home, exist_ok=True)
@@ -269,7 +269,7 @@ def _client(uri: str, home: str) -> Any:
 def _update(request: Mapping[str, Any], step: Callable[[str], None]) -> str:
     folder = Folder(request["folder"])
     step("connect")
-    view = View(_client(request["uri"], request["home"]), folder, request, step)
+    view = View(open_client(request["uri"], request["home"]), folder, request, step)
     database = _database(request["uri"])
     experiment_id = view.open_experiment(database and database.with_name("mlflow-artifacts"))
     step("search")
@@ -289,7 +289,7 @@ def main() -> None:
         import mlflow.store.tracking.sqlalchemy_store  # noqa: F401
 
         if sys.argv[1:]:
-            _client(*sys.argv[1:])
+            open_client(*sys.argv[1:])
         if line := sys.stdin.readline():
             send(experiment_id=_update(json.loads(line), lambda name: send(step=name)))
     except Exception as error:

@@ -1,6 +1,7 @@
 """Stores an experiment's definition in its folder, and rebuilds it from there."""
 
 import dataclasses
+import functools
 import json
 import pickle
 import platform
@@ -29,7 +30,7 @@ from orchestrator.results.folder import FORMAT, PRODUCT, Folder
 from orchestrator.results.tables import column_of
 from orchestrator.results.writer import parquet_bytes, write_bytes
 
-LIBRARIES = (PRODUCT, "numpy", "numba", "scipy", "pandas", "pyarrow", "ray", "hydra-core", "mlflow")
+LIBRARIES = (PRODUCT, "numpy", "numba", "scipy", "pandas", "pyarrow", "ray", "hydra-core", "mlflow", "scikit-learn")
 FROM_UPSTREAM = "from upstream"
 
 
@@ -102,13 +103,18 @@ def write_manifest(path: Path, manifest: Mapping[str, Any]) -> None:
     write_bytes(path / "manifest.json", json.dumps(manifest, indent=2).encode())
 
 
+@functools.cache
+def _versions() -> dict[str, str]:
+    return {"python": platform.python_version(), **{name: version(name) for name in LIBRARIES}}
+
+
 def first_manifest() -> dict[str, Any]:
     return {
         "product": PRODUCT,
         "format": FORMAT,
         "id": uuid.uuid4().hex,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "versions": {"python": platform.python_version(), **{name: version(name) for name in LIBRARIES}},
+        "versions": _versions(),
         "planned": {},
     }
 

@@ -14,8 +14,8 @@ GROUPED = {"1": 0.926e-3, "2": 5.700e-3, "4": 7.748e-3, "8": 8.245e-3}
 EXACT = {"two_states": 5.585e-3, "four_states": 7.621e-3}
 
 
-def eight_rates() -> dict[str, list[int]]:
-    return {"rate": list(range(1, 9))}
+def eight_rates(seed: int) -> dict[str, Any]:
+    return {"rate": list(range(1, 9)), "seed": seed}
 
 
 def grouping(seed: int) -> dict[str, Any]:

@@ -34,3 +34,7 @@ def prepare(arrival_rate: float, horizon: float) -> Callable[[], float]:
     model.gap = inputs.dist.exponential(mean=1 / arrival_rate)
     experiment = cimba.Experiment(model, replications=1, window=cimba.Window(warmup=0, duration=horizon), seed=0)
     return lambda: float(experiment.run()[model].waiting.values.mean())
+
+
+if __name__ == "__main__":
+    print(f"={prepare(0.75, 1e7)() + 0.75}")  # The job in service is not in the line.
