@@ -74,19 +74,26 @@ def calendar() -> Iterator[Figure]:
 
 @benchmark
 def buffers() -> Iterator[Figure]:
-    command("experiment=buffers")  # Fills the compiler's cache and makes MLflow's store.
+    command("experiment=buffers", watch=False)  # Fills the compiler's cache and makes MLflow's store.
+    memory = command("experiment=buffers", "workers=2").all_bytes
     usage, ray = (
-        command("experiment=buffers", "workers=2"),
-        command(f"model={MODELS}:trivial", "replications=2", "tracking=false"),
+        command("experiment=buffers", "workers=2", watch=False),
+        command(f"model={MODELS}:trivial", "replications=2", "tracking=false", "report=false", watch=False),
     )
-    nothing = command(f"model={MODELS}:trivial", "replications=2", "tracking=false", "workers=0")
+    nothing = command(
+        f"model={MODELS}:trivial", "replications=2", "tracking=false", "report=false", "workers=0", watch=False
+    )
     starting, simulating = ray.seconds - nothing.seconds, work(load(usage.folder))["wall_s"]
     rest = usage.seconds - starting - simulating
-    detail = f"{rest:.1f} s, and {starting:.1f} s + {simulating:.1f} s"
-    yield Figure(
-        "experiment=buffers: all else / (starting Ray + simulating)", rest / (starting + simulating), "<= 1", detail
-    )
-    yield Figure("experiment=buffers: GB of all processes", usage.all_bytes / 1e9, "< 2", "peak, with Ray and MLflow")
+    for name, seconds, target in (
+        ("planning, storing, reporting and tracking", rest - nothing.seconds, "<= 1"),
+        ("those and Python's start", rest, ""),
+    ):
+        detail = f"{seconds:.1f} s, and {starting:.1f} s + {simulating:.1f} s"
+        yield Figure(
+            f"experiment=buffers: {name} / Ray and simulating", seconds / (starting + simulating), target, detail
+        )
+    yield Figure("experiment=buffers: GB of all processes", memory / 1e9, "< 2", "peak, with Ray and MLflow")
 
 
 @benchmark

@@ -230,6 +230,22 @@ def test_bad_input(config, message):
         grouped(**config)
 
 
+def test_a_file_cannot_be_its_own_upstream():
+    with pytest.raises(ExperimentError, match=r"^Upstream: There are over 12 stages"):
+        quick(write("loop.yaml", "upstream: loop.yaml\nstand_in: mixture"))
+    assert not Path("results").exists()
+
+
+def test_scenarios_draw_apart_while_designs_share_their_numbers():
+    first = quick(weather, replications=20)
+    config = {"upstream": first, "grid": {"noise": [1, 2]}, "output": "out"}
+    rows = grouped(2, **config).replications
+    draws = ((rows["outputs.cost"] - rows["params.load"] ** 2) / rows["params.noise"]).round(9)
+    assert set(draws.value_counts()) == {2}
+    with pytest.raises(ExperimentError, match="seed was 0"):
+        grouped(2, **config, seed=1)
+
+
 def test_missing_values_are_told():
     def gappy(rng):
         return {"load": rng.normal() if rng.random() < 0.8 else np.nan}

@@ -116,6 +116,15 @@ def test_each_kind_of_experiment_gets_its_plot(config, plot):
     assert plot in figures(quick(**config, report=True))
 
 
+def test_a_run_is_reported_before_it_has_results(cli):
+    results = quick(plane, grid={"a": [1, 2]}, compare_to={"a": 1}, output="out")
+    for name in ("journal.jsonl", "differences.parquet"):
+        (results.folder / name).unlink()
+    assert cli("report", "out").status == 0
+    assert "estimates so far" in page_of(results).text
+    assert load("out").plots() == {}
+
+
 def test_many_designs_make_a_small_page():
     def total(slots: tuple[int, ...]):
         return float(slots[0] - slots[1])

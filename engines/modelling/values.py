@@ -139,7 +139,7 @@ def _sequence(value: Any, origin: Any, arguments: tuple[Any, ...]) -> Any:
     else:
         arguments = (arguments[0] if arguments else Any,) * len(value)
     try:
-        items = list(map(convert, value, arguments))
+        items = list(value if tuple(map(type, value)) == arguments else map(convert, value, arguments))
     except Mismatch as mismatch:
         raise Mismatch(f"a list in which each item is {mismatch}") from None
     return tuple(items) if origin is tuple or (origin is not list and isinstance(value, tuple)) else items

@@ -43,14 +43,17 @@ class Experiment:
         return list(self.points[0].settings.engines)
 
     def design(self, number: int, engine: str) -> Design:
-        params, _, settings = self.points[number]
+        params, config, settings = self.points[number]
+        stream = "" if self.config["common_random_numbers"] else canonical(dict(params))
+        if self.config.get("scenarios"):  # Scenarios are independent, and the designs share each one's numbers.
+            stream += canonical([config.get(key) for key in ("grouping", "group", "section")])
         return Design(
             number,
             params,
             settings.engines[engine] if engine in settings.engines else option_defaults("engine", engine),
             settings.replications,
             settings.seed,
-            "" if self.config["common_random_numbers"] else canonical(dict(params)),
+            stream,
             *(settings.horizon, settings.max_events, settings.warmup, settings.observe),
         )
 

@@ -41,6 +41,7 @@ class _Expander:
     def __init__(self, request: Request, model: Model, fed: Sequence[str]) -> None:
         self.request, self.model, self.fed = request, model, fed
         self.groups = [key for key, axis in request.axes.items() if axis.kind == "group"]
+        self._sheets = {name: sheet_of(model, name) for name in model.parameters}
         self._variants: dict[Any, tuple[dict[str, Any], set[Any]]] = {}
         self._settings: dict[Any, Settings] = {}
         self._converted: dict[tuple[str, int], tuple[Any, Any]] = {}
@@ -59,7 +60,7 @@ class _Expander:
         for key, value in values.items():
             if key.startswith("params.") and "." not in key[7:]:
                 tree["params"][key[7:]] = value
-                if isinstance(value, str) and sheet_of(self.model, key[7:]):
+                if isinstance(value, str) and self._sheets.get(key[7:]):
                     config[key[7:]] = value
             elif key.startswith("params."):
                 assign(tree, key, value)
@@ -80,7 +81,7 @@ class _Expander:
         return Point(self._params(params), config, self._settings[identity])
 
     def _convert(self, name: str, value: Any) -> Any:
-        if (sheet := sheet_of(self.model, name)) is None:
+        if (sheet := self._sheets.get(name)) is None:
             return self.model.convert(name, value)
         return read_sheet(sheet, self.model, name, value, self.request.folder_of(f"params.{name}"))
 

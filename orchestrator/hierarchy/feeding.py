@@ -51,13 +51,6 @@ def _feeds(upstream: Upstream, config: Mapping[str, Any], tables: Tables) -> Ite
             yield _whole(samples, config["inputs"])
 
 
-def _own_streams(point: Point) -> Point:
-    """Scenarios must be independent of one another, while designs still share each scenario's random numbers."""
-    place = [point.settings.seed, *(point.config[key] for key in ("grouping", "group", "section"))]
-    seed = int(digest(json.dumps(place).encode())[:15], 16)
-    return point._replace(settings=dataclasses.replace(point.settings, seed=seed))
-
-
 def feed(experiment: Experiment, upstream: Upstream) -> tuple[Experiment, dict[str, pa.Table], str]:
     """Also returns the tables of what was fitted, and a digest of all that upstream gave."""
     tables: Tables = {}
@@ -72,7 +65,7 @@ def feed(experiment: Experiment, upstream: Upstream) -> tuple[Experiment, dict[s
             for each, params in zip(feeds, values, strict=True)
         ]
         if experiment.config["scenarios"]:
-            points = share_replications(list(map(_own_streams, points)))
+            points = share_replications(points)
             # The points that only give intervals go last.
             points.sort(key=lambda point: point.config["section"] is not None)
         config = dict(experiment.config)

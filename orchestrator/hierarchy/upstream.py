@@ -1,5 +1,6 @@
 """Runs or opens an experiment's upstream stage, and guards a folder against a change in it."""
 
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,11 @@ from orchestrator.hierarchy.feeding import feed
 from orchestrator.hierarchy.samples import Upstream
 from orchestrator.reporter import Reporter
 from orchestrator.results.folder import UPSTREAM, Folder
-from orchestrator.results.record import first_manifest, write_manifest
+from orchestrator.results.record import first_manifest, without_password, write_manifest
 from orchestrator.results.writer import parquet_bytes, write_bytes
 
 INHERITED = ("workers", "cluster", "compile", "confidence", "report")
+MOST_STAGES = 12
 
 
 def _request(experiment: Experiment, asked: Request, given: Mapping[str, Any], path: Path) -> Request:
@@ -66,15 +68,18 @@ def with_upstream(experiment: Experiment, path: Path, reporter: Reporter) -> Exp
         if changed := [key for key in now if before[key] != now[key]]:
             raise _refusal(path, f"{changed[0]} has", place)
     else:  # Until this stage begins, resuming means repeating the command.
-        manifest = {**manifest, "planned": {}, "command": request.command(), "start_folder": str(Path.cwd())}
+        command = json.loads(without_password(json.dumps(request.command())))
+        manifest = {**manifest, "planned": {}, "command": command, "start_folder": str(Path.cwd())}
         write_manifest(path, manifest)
     if "folder" not in given:
+        if path.parts[-MOST_STAGES:] == (UPSTREAM,) * MOST_STAGES:
+            raise ExperimentError(f"There are over {MOST_STAGES} stages. Check that no file is its own upstream.")
         reporter.note(f"Running the upstream stage of {experiment.config['name']}{' again' * has_results} ...")
         try:
             commands.run(_request(experiment, request, given, path), reporter, is_stage=True)
         except ExperimentError as error:
             kind = RunStopped if isinstance(error, RunStopped) else ExperimentError
-            raise kind(f"Upstream: {error}") from None
+            raise kind(f"Upstream: {str(error).removeprefix('Upstream: ')}") from None
     upstream = Upstream(Folder(place), reporter)
     if "folder" in given and (failed := upstream.folder.failed(upstream.engine)):
         reporter.warn(f"{failed:,} upstream replications failed and are missing, which may bias the result.")

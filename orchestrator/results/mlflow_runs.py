@@ -3,9 +3,7 @@
 import functools
 import gc
 import json
-import math
 import os
-import re
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -22,74 +20,18 @@ from orchestrator.config.fingerprint import digest
 from orchestrator.decisions.answers import asked
 from orchestrator.decisions.closing import verdict_of_search
 from orchestrator.results.folder import Folder
+from orchestrator.results.metrics import Keys, Metric, number_metrics, output_metrics, param_name, search_metrics
 from orchestrator.results.performance import performance_table
 from orchestrator.results.results import current_summary
 from orchestrator.results.terminal import short, shown
 from orchestrator.results.tracking import VIEW_TAG
 from orchestrator.verification.verdict import verdict
 
-Metric = tuple[str, float, int]
 ID_TAG, PLACE_TAG, DIGEST_TAG = "orchestrator.id", "orchestrator.place", "orchestrator.digest"
 RATIOS = ("speedup", "parallel_speedup", "efficiency")
 ARTIFACTS = ("config.yaml", "summary.csv", "summary.parquet", "performance.parquet", "report.html", "residuals.parquet")
-MOST_OUTPUTS, MOST_STEPS, MOST_ARTIFACT_BYTES = 200, 20_000, 20 << 20
+MOST_STEPS, MOST_ARTIFACT_BYTES = 20_000, 20 << 20
 MOST_COLUMNS = 8
-
-
-class Keys(dict[str, str]):
-    """Names as MLflow allows them. Two that would become alike are kept apart."""
-
-    def __missing__(self, name: str) -> str:
-        text = name
-        for symbol, word in {
-            ">=": " ge ",
-            "<=": " le ",
-            ">": " gt ",
-            "<": " lt ",
-            "=": " eq ",
-            "%": " pct ",
-        }.items():
-            text = text.replace(symbol, word)
-        text = " ".join(re.sub(r"[^\w.\- ]|\.{2,}", " ", text).split()).strip(".")[:200] or "unnamed"
-        is_taken = text in self.values() or (text != name and text in self)
-        self[name] = f"{text} {digest(name.encode())[:6]}" if is_taken else text
-        return self[name]
-
-
-def _param_name(column: str) -> str:
-    return column.removeprefix("params.")
-
-
-def _numbers(values: Mapping[str, Any], prefix: str = "") -> list[Metric]:
-    """MLflow would turn infinity into a large number, so it is left to the Parquet files."""
-    usable = {key: value for key, value in values.items() if isinstance(value, int | float) and not math.isinf(value)}
-    return [(prefix + key, float(value), 0) for key, value in usable.items()]
-
-
-def _search_metrics(folder: Folder) -> list[Metric]:
-    (best,), steps = folder.read("best.parquet")[:1].to_pylist(), folder.read("trajectory.parquet")
-    rows = steps.select(["step", "value", "accumulated"]).to_pylist()[::-1][:: -(-len(steps) // 2000)]
-    metrics = [(f"search.{key}", row[key], row["step"]) for row in rows[::-1] for key in ("value", "accumulated")]
-    return metrics + _numbers({key: best[key] for key in ("mean", "ci_low", "ci_high")}, "best.")
-
-
-def _output_metrics(rows: pa.Table, keys: Keys, most_steps: int) -> list[Metric]:
-    metrics = []
-    for row in rows.filter(rows["time"].is_null())[:MOST_OUTPUTS].to_pylist():
-        values = {
-            name: math.nan if row[name] is None else row[name]
-            for name in ("mean", "ci_low", "ci_high", "sd")
-            if name in row
-        }
-        metrics += _numbers(values, keys[row["output"]] + ".")
-    series = rows.filter(rows["time"].is_valid())
-    names = series["output"].unique().to_pylist()[:MOST_OUTPUTS]
-    for name in names:
-        times, means = series.filter(pc.equal(series["output"], name)).select(["time", "mean"]).to_pydict().values()
-        steps = [int(time) for time in times] if all(float(time).is_integer() for time in times) else range(len(times))
-        pairs = list(zip(means, steps, strict=True))[:: -(len(times) * len(names) // most_steps + 1)][::-1]
-        metrics += [(keys[name] + ".series", mean, step) for mean, step in pairs if mean is not None]
-    return metrics
 
 
 class View:
@@ -132,7 +74,7 @@ class View:
     def _log(
         self, run: Any, params: Mapping[str, Any], metrics: list[Metric], tags: Mapping[str, str], status: str
     ) -> None:
-        from mlflow.entities import Metric, Param, RunTag
+        from mlflow import entities
 
         self.step("log")
         now, texts = (
@@ -142,12 +84,12 @@ class View:
         self.client.log_batch(
             run.info.run_id,
             [
-                Metric(key, value, now, step)
+                entities.Metric(key, value, now, step)
                 for key, value, step in metrics
                 if step or run.data.metrics.get(key) != value
             ],
-            [Param(key, text) for key, text in texts.items() if key not in run.data.params],
-            [RunTag(key, value) for key, value in tags.items()],
+            [entities.Param(key, text) for key, text in texts.items() if key not in run.data.params],
+            [entities.RunTag(key, value) for key, value in tags.items()],
         )
         self.client.set_terminated(run.info.run_id, status)
 
@@ -174,7 +116,7 @@ class View:
                     point,
                     engine,
                     labels,
-                    _output_metrics(rows, self.keys, steps),
+                    output_metrics(rows, self.keys, steps),
                     rows,
                 )
         self._save_view(labels, chosen)
@@ -183,7 +125,7 @@ class View:
     def _save_view(self, labels: list[str], rows: pa.Table) -> None:
         """MLflow's own view hides every parameter and metric."""
         outputs = rows.filter(rows["time"].is_null())["output"].unique().to_pylist()
-        columns = [f"params.`{self.keys[_param_name(key)]}`" for key in labels[:MOST_COLUMNS]]
+        columns = [f"params.`{self.keys[param_name(key)]}`" for key in labels[:MOST_COLUMNS]]
         columns += [f"metrics.`{self.keys[name]}.mean`" for name in outputs[:MOST_COLUMNS]]
         view = {"selectedColumns": columns + ["metrics.`speedup`"] * (len(self.folder.engines) > 1)}
         self.client.set_experiment_tag(self.experiment_id, VIEW_TAG, json.dumps(view, ensure_ascii=False))
@@ -200,23 +142,24 @@ class View:
     ) -> None:
         folder = self.folder
         values = {"point": point} | {key: rows[key][0].as_py() for key in rows.column_names if "." in key}
-        params = {_param_name(key): value for key, value in values.items()}
+        params = {param_name(key): value for key, value in values.items()}
         params = {"engine": engine, **params} if "engine" not in params else {"config.engine": engine, **params}
-        metrics += _numbers({"replications": pc.max(rows["n"]).as_py()} if "n" in rows.column_names else {})
+        metrics += number_metrics({"replications": pc.max(rows["n"]).as_py()} if "n" in rows.column_names else {})
         content = digest(repr((params, metrics)).encode())
-        if run is not None and run.data.tags.get(DIGEST_TAG) != content:
+        if run is not None and (run.data.tags.get(DIGEST_TAG), run.info.status) != (content, "FINISHED"):
             self.client.delete_run(run.info.run_id)  # A series cannot be overwritten.
             run = None
         if run is None:
             parts = [f"{short(key)}={shown(values[key])}" for key in labels] + [engine] * (
                 len(folder.engines) > 1 or not labels
             )
-            run = self._create(f"{point} {engine}", " ".join(parts), {"mlflow.parentRunId": parent.info.run_id})
+            tags = {"mlflow.parentRunId": parent.info.run_id, DIGEST_TAG: content}
+            run = self._create(f"{point} {engine}", " ".join(parts), tags)
         else:
             metrics = []
         work = self.performance[engine]
-        metrics += _numbers(work if len(folder.points) == 1 else {key: work[key] for key in RATIOS})
-        self._log(run, params, metrics, {DIGEST_TAG: content}, "FINISHED")
+        metrics += number_metrics(work if len(folder.points) == 1 else {key: work[key] for key in RATIOS})
+        self._log(run, params, metrics, {}, "FINISHED")
 
     def _update_parent(self, parent: Any, summary: pa.Table, children: int) -> None:
         folder, config = self.folder, self.folder.config
@@ -230,9 +173,11 @@ class View:
                 self.client.log_artifacts(parent.info.run_id, str(folder.path / name), name)
                 self.step("artifacts")
         failed = sum(map(folder.failed, folder.engines))
-        metrics = _numbers({"points": len(folder.points), "replications": config["replications"], "failures": failed})
+        metrics = number_metrics(
+            {"points": len(folder.points), "replications": config["replications"], "failures": failed}
+        )
         for engine, work in self.performance.items():
-            metrics += _numbers(work, f"{engine}.") + (_numbers(work) if len(folder.engines) == 1 else [])
+            metrics += number_metrics(work, f"{engine}.") + (number_metrics(work) if len(folder.engines) == 1 else [])
         params = {key: config[key] for key in ("seed", "horizon", "max_events") if config[key] is not None}
         params |= {"model": folder.manifest["model"]["name"], **config["params"]}
         note = f"Results: `{folder.path}`. Runs shown: {children:,} of {len(folder.points) * len(folder.engines):,}."
@@ -240,14 +185,14 @@ class View:
         status = "KILLED" if any(map(folder.remaining, folder.engines)) else "FAILED" if failed else "FINISHED"
         if config.get("reference") and len(summary):
             found = verdict(folder, folder.read("residuals.parquet"))
-            metrics += _numbers(found, "verification.")
+            metrics += number_metrics(found, "verification.")
             tags["verification"] = "passed" if found["passed"] else "failed"
         if stage := folder.upstream():
             tags["upstream"] = str(stage.path)
         if config.get("search") and folder.is_decided:
             tags["search"] = verdict_of_search(folder)
             if parent.data.tags.get("search") != tags["search"]:
-                metrics += _search_metrics(folder)
+                metrics += search_metrics(folder)
         self._log(parent, params, metrics, tags, status)
 
 

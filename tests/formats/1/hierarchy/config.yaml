@@ -5,7 +5,7 @@ grid: {}
 designs: null
 engine: {name: replicate, max_steps: 10000000}
 replications: 1
-seed: 61957063464673689
+seed: 0
 common_random_numbers: true
 confidence: 0.95
 horizon: null

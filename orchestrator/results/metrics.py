@@ -1,0 +1,71 @@
+"""Results as MLflow's names and metrics."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from orchestrator.config.fingerprint import digest
+from orchestrator.results.folder import Folder
+
+Metric = tuple[str, float, int]
+MOST_OUTPUTS = 200
+
+
+class Keys(dict[str, str]):
+    """Names as MLflow allows them. Two that would become alike are kept apart."""
+
+    def __missing__(self, name: str) -> str:
+        text = name
+        for symbol, word in {
+            ">=": " ge ",
+            "<=": " le ",
+            ">": " gt ",
+            "<": " lt ",
+            "=": " eq ",
+            "%": " pct ",
+        }.items():
+            text = text.replace(symbol, word)
+        text = " ".join(re.sub(r"[^\w.\- ]|\.{2,}", " ", text).split()).strip(".")[:200] or "unnamed"
+        is_taken = text in self.values() or (text != name and text in self)
+        self[name] = f"{text} {digest(name.encode())[:6]}" if is_taken else text
+        return self[name]
+
+
+def param_name(column: str) -> str:
+    return column.removeprefix("params.")
+
+
+def number_metrics(values: Mapping[str, Any], prefix: str = "") -> list[Metric]:
+    """MLflow would turn infinity into a large number, so it is left to the Parquet files."""
+    usable = {key: value for key, value in values.items() if isinstance(value, int | float) and not math.isinf(value)}
+    return [(prefix + key, float(value), 0) for key, value in usable.items()]
+
+
+def search_metrics(folder: Folder) -> list[Metric]:
+    (best,), steps = folder.read("best.parquet")[:1].to_pylist(), folder.read("trajectory.parquet")
+    rows = steps.select(["step", "value", "accumulated"]).to_pylist()[::-1][:: -(-len(steps) // 2000)]
+    metrics = [(f"search.{key}", row[key], row["step"]) for row in rows[::-1] for key in ("value", "accumulated")]
+    return metrics + number_metrics({key: best[key] for key in ("mean", "ci_low", "ci_high")}, "best.")
+
+
+def output_metrics(rows: pa.Table, keys: Keys, most_steps: int) -> list[Metric]:
+    metrics = []
+    for row in rows.filter(rows["time"].is_null())[:MOST_OUTPUTS].to_pylist():
+        values = {
+            name: math.nan if row[name] is None else row[name]
+            for name in ("mean", "ci_low", "ci_high", "sd")
+            if name in row
+        }
+        metrics += number_metrics(values, keys[row["output"]] + ".")
+    series = rows.filter(rows["time"].is_valid())
+    names = series["output"].unique().to_pylist()[:MOST_OUTPUTS]
+    for name in names:
+        times, means = series.filter(pc.equal(series["output"], name)).select(["time", "mean"]).to_pydict().values()
+        steps = [int(time) for time in times] if all(float(time).is_integer() for time in times) else range(len(times))
+        pairs = list(zip(means, steps, strict=True))[:: -(len(times) * len(names) // most_steps + 1)][::-1]
+        metrics += [(keys[name] + ".series", mean, step) for mean, step in pairs if mean is not None]
+    return metrics
