@@ -5,4 +5,4 @@ params: {hours: 8}
 grid:
   doctors: [2, 3, 4]
   arrivals: range(10, 25, 5)
-replications: 200
+replications: 100

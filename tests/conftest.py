@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -5,6 +6,7 @@ import pytest
 
 @pytest.fixture(scope="session", autouse=True)
 def private_environment(tmp_path_factory):
+    gc.set_threshold(50_000)  # as the command does
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base  # so that each model compiles once
     os.environ.setdefault("ORCHESTRATOR_CACHE", str(shared / "cache"))

@@ -30,13 +30,18 @@ def quick(model=None, **config):
     return run(model, **{"workers": 0, "tracking": False, "report": False, **config})
 
 
+def _command(arguments):
+    """Reports have their own tests, and take a second or two."""
+    return [*COMMAND, *map(str, arguments), *["report=false"] * (arguments[0] == "run")]
+
+
 def orchestrate(*arguments, **options):
-    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    done = subprocess.run(_command(arguments), capture_output=True, text=True, timeout=300, **options)
     return Reply(done.returncode, done.stdout, done.stderr)
 
 
 def start(*arguments):
-    return subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    return subprocess.Popen(_command(arguments), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
 def write(name, text):

@@ -81,7 +81,7 @@ def test_sampling_follows_each_law():
     for point, found in results.replications.groupby("point"):
         values, counts = np.unique(found["outputs.value"], return_counts=True)
         gap = abs(counts.cumsum() / count - cases[point][1].cdf(values)).max()
-        assert gap < stats.kstwo(count).ppf(1 - 1e-4), cases[point]
+        assert gap < stats.kstwobign.ppf(1 - 1e-4) / np.sqrt(count), cases[point]
 
 
 def test_compiled_and_interpreted_samples_are_identical():

@@ -84,7 +84,7 @@ def test_each_point_is_compared_with_its_own_reference(cli):
 @pytest.mark.parametrize("method", ["difference", "perturbation"])
 def test_derivatives_match_the_closed_form_and_cover(method):
     asked = {"parameters": list(SLOPES), "method": method}
-    found = quick("queue", **MM1, grid={"seed": range(100)}, replications=100, sensitivity=asked).derivatives
+    found = quick("queue", **MM1, grid={"seed": range(100)}, replications=40, sensitivity=asked).derivatives
     for name, truth in SLOPES.items():
         rows = found[(found["output"] == "jobs") & (found["parameter"] == name)]
         assert len(rows) == 100

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import ROOT, assert_near, quick, row
+from support import HERE, ROOT, assert_near, quick, row
 
 from orchestrator import load
 from orchestrator.config.packaged import defaults
@@ -32,7 +32,7 @@ def follow(page, cli):
             if program == "cd":
                 os.chdir(words[0])
             elif program == "orchestrate" and words != ["ui"] and "cluster=" not in line:  # Those have their own tests.
-                reply = cli(*words, *["workers=0", "tracking=false"] * (words[0] in ("run", "resume")))
+                reply = cli(*words, *HERE * (words[0] in ("run", "resume")))
                 assert reply.status == 0, (line, reply.err)
     if script:
         Path("script.py").write_text(script)

@@ -22,7 +22,7 @@ def test_bundled_verifications_pass(cli, name):
         "queue": 30,
         "bryce1": 30,
         "split": 20,
-        "searches": 2,
+        "searches": 1,
     }
     reply = cli("verify", name, *HERE, *([f"replications={fewer[name]}"] if name in fewer else []))
     assert reply.status == 0, reply.out

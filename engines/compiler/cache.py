@@ -20,6 +20,7 @@ from filelock import FileLock
 
 from engines.compiler.shapes import Uncompilable
 from engines.compiler.unit import Unit
+from engines.memory import collection_paused
 
 
 class Stopwatch:
@@ -75,6 +76,7 @@ def _toolchain() -> bytes:
     return b"".join(runtime) + f"{sys.version} {version('numba')} {version('numpy')}".encode()
 
 
+@collection_paused()
 def load(unit: Unit) -> ModuleType:
     """The compiled module, or Uncompilable or TooNarrow, which are remembered just as well."""
     source = unit.source()
