@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_same, quick
+from support import assert_near, assert_same, quick, row
 
 from engines import StepModel
 from engines.sampling import streams
@@ -73,6 +73,7 @@ def test_enumeration_gives_each_mass(compile):
         likely = found[found["probability"] > 1e-18]
         np.testing.assert_allclose(likely["probability"], DISCRETE[point][1].pmf(likely["value"]), rtol=2e-11)
     assert results.summary["exact"].all()
+    assert (results.performance["compiled"] == compile).all()
 
 
 def test_sampling_follows_each_law():
@@ -84,9 +85,42 @@ def test_sampling_follows_each_law():
         assert gap < stats.kstwobign.ppf(1 - 1e-4) / np.sqrt(count), cases[point]
 
 
-def test_compiled_and_interpreted_samples_are_identical():
-    options = {"designs": designs(DISCRETE + CONTINUOUS + WIDE), "horizon": 2, "replications": 200}
-    assert_same(quick(Draw, **options), quick(Draw, compile=False, **options))
+@pytest.mark.parametrize("engine", ["replicate", "split"])
+def test_compiled_and_interpreted_samples_are_identical(engine):
+    cases = DISCRETE + CONTINUOUS + WIDE if engine == "replicate" else CONTINUOUS
+    options = {
+        "designs": designs(cases),
+        "engine": engine,
+        "horizon": 2,
+        "replications": 200 if engine == "replicate" else 2,
+    }
+    compiled = quick(Draw, **options)
+    assert compiled.performance["compiled"].all()
+    assert_same(compiled, quick(Draw, compile=False, **options))
+
+
+class Listed(StepModel):
+    def initial(self):
+        return 0
+
+    def step(self, state, chance):
+        weights = [place + state + 1.0 for place in range(3)]
+        return (
+            state
+            + chance.choice(weights)
+            + chance.choice([1, 0.5])
+            + chance.choice(weights=[2 * each for each in weights])
+        )
+
+    def outputs(self, state):
+        return {"value": state}
+
+
+def test_weights_in_lists_compile():
+    results = quick(Listed, engine=["merge", "replicate"], horizon=1, replications=20_000)
+    assert results.performance["compiled"].all()
+    assert row(results, "value", engine="merge")["mean"] == pytest.approx(8 / 6 + 1 / 3 + 8 / 6)
+    assert_near(row(results, "value", engine="replicate"), 3)
 
 
 def test_exact_engines_refuse_continuous_draws():

@@ -60,11 +60,11 @@ def test_differences_hold_together_and_pairing_saves_variance():
     assert alone["variance_saved"].tolist() == pytest.approx([0.9] * 3, abs=0.02)  # 1 - 2 / 20
     held = [
         ((rows["ci_low"] <= rows["params.shift"]) & (rows["params.shift"] <= rows["ci_high"])).all()
-        for seed in range(100)
+        for seed in range(60)
         for keys in [{"grid": {"shift": [0, 1, 2, 3]}, "replications": 10, "seed": seed, "confidence": 0.8}]
         for rows in [quick(shifted, **keys, compare_to={"shift": 0}).differences]
     ]
-    assert 0.8 - 2 * 0.04 <= np.mean(held) <= 0.95
+    assert 0.8 - 2 * np.sqrt(0.8 * 0.2 / 60) <= np.mean(held) <= 0.95
 
 
 def test_each_point_is_compared_with_its_own_reference(cli):

@@ -1,6 +1,7 @@
 """Resuming and extending a results folder."""
 
 import json
+import multiprocessing
 import random
 import resource
 import shutil
@@ -12,6 +13,7 @@ import pytest
 from support import HERE, ROOT, assert_same, orchestrate, quick, row, start, wait_until, write
 
 from orchestrator import ExperimentError, load
+from orchestrator.cli import main
 
 MODEL = """
 import time
@@ -136,14 +138,18 @@ def test_a_driver_killed_at_20_random_moments_gives_the_uninterrupted_result():
     arguments = "run", "model=m.py:model", "params.size=1,2,3", "replications=2000", "tracking=false", "output=out"
     moments = random.Random(0)
     write("slow", "")
+    forks = multiprocessing.get_context("forkserver")
+    forks.set_forkserver_preload(["orchestrator.runner", "orchestrator.commands"])  # This spares twenty slow starts.
     for kill in range(20):
-        before, process = stored(), start(*arguments, f"workers={2 * (kill % 7 == 3)}")
+        workers = 2 * (kill % 7 == 3)
+        before, process = stored(), forks.Process(target=main, args=[[*arguments, f"workers={workers}"]])
+        process.start()
         if kill % 3:
             wait_until(lambda: stored() > before)  # noqa: B023
-        time.sleep(moments.uniform(0, 0.4 if kill % 3 else 1.5))
-        assert process.poll() is None
+        time.sleep(moments.uniform(0, 0.4 if kill % 3 else 1))
+        assert process.is_alive()
         process.kill()
-        process.communicate()
+        process.join()
     Path("slow").unlink()
     assert 0 < len(load("out").replications) < 6000
     assert orchestrate("resume", "out", "workers=0").status == 0

@@ -126,6 +126,8 @@ def _python(scope: "Rewriter", node: ast.Call, function: Any, receiver: Any = No
 
 def _argument(scope: "Rewriter", function: FunctionType, node: ast.expr) -> Any:
     if function.__name__ == "choice" and function.__module__.startswith("engines."):
+        if isinstance(node, ast.List):  # As a tuple it needs no allocation.
+            node = ast.copy_location(ast.Tuple(node.elts, ast.Load()), node)
         return scope.iterable(node)
     found = scope.unsettled(node)
     if isinstance(found, Owned) and shape_of(scope.value_of(found)) is None:

@@ -132,8 +132,10 @@ class Unit:
                 scope.line = getattr(node, "lineno", scope.line)
                 return unit._literal(node.value, scope) if isinstance(node, Known) else self.generic_visit(node)
 
+        # The weights of a choice may be a list, and only code that counts references can read one.
+        is_bare = scope.trusted and all(each.arg != "weights" for each in tree.args.args)
         tree.name, tree.returns = f"_{len(self._definitions)}_{tree.name}", None
-        tree.decorator_list = [name("_trusted" if scope.trusted else "_checked")]
+        tree.decorator_list = [name("_trusted" if is_bare else "_checked")]
         self._definitions.append((ast.fix_missing_locations(Constants().visit(tree)), scope))
         return tree.name
 

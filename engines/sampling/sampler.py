@@ -55,19 +55,31 @@ class Sampler(NamedTuple):
         return _search(next_unit(self.stream), start, poisson_mass(start, float(mean)), -1, float(mean))
 
     def uniform(self, low: float, high: float) -> float:
-        if not (low <= high and high - low < math.inf):
-            raise ValueError(f"uniform({low}, {high}) needs finite bounds with low at most high")
-        return low + (high - low) * next_unit(self.stream)
+        return draw_uniform(self.stream, low, high)
 
     def normal(self, mean: float, sd: float) -> float:
-        if not (0.0 <= sd < math.inf and abs(mean) < math.inf):
-            raise ValueError(f"normal({mean}, {sd}) needs a finite mean and an sd of at least 0")
-        return mean + sd * next_normal(self.stream)
+        return draw_normal(self.stream, mean, sd)
 
     def exponential(self, rate: float) -> float:
-        if not rate > 0.0:
-            raise ValueError(f"an exponential rate must be above 0, not {rate}")
-        return -math.log(1.0 - next_unit(self.stream)) / rate
+        return draw_exponential(self.stream, rate)
+
+
+def draw_uniform(stream: Words, low: float, high: float) -> float:
+    if not (low <= high and high - low < math.inf):
+        raise ValueError(f"uniform({low}, {high}) needs finite bounds with low at most high")
+    return low + (high - low) * next_unit(stream)
+
+
+def draw_normal(stream: Words, mean: float, sd: float) -> float:
+    if not (0.0 <= sd < math.inf and abs(mean) < math.inf):
+        raise ValueError(f"normal({mean}, {sd}) needs a finite mean and an sd of at least 0")
+    return mean + sd * next_normal(stream)
+
+
+def draw_exponential(stream: Words, rate: float) -> float:
+    if not rate > 0.0:
+        raise ValueError(f"an exponential rate must be above 0, not {rate}")
+    return -math.log(1.0 - next_unit(stream)) / rate
 
 
 def next_normal(stream: Words) -> float:

@@ -22,7 +22,7 @@ from engines.compiler.primitives import (
 from engines.errors import LimitError, ModelError
 from engines.modelling.chance import check_poisson, check_probability, span, total_weight, trials
 from engines.sampling.counts import binomial_mass, poisson_mass
-from engines.sampling.sampler import Sampler
+from engines.sampling.sampler import draw_exponential, draw_normal, draw_uniform
 from engines.sampling.streams import GOLDEN, STREAM_WORDS
 
 SAMPLING, SAMPLED, LOST, HEADER = range(STREAM_WORDS, STREAM_WORDS + 4)
@@ -72,8 +72,10 @@ class Script(NamedTuple):
         if count == 0 or p == 0.0 or p == 1.0:
             return count * int(p)
         option = _option(self, count + 1)
-        while (mass := binomial_mass(option, count, float(p))) == 0.0 and option < count * p:
+        mass = binomial_mass(option, count, float(p))
+        while mass == 0.0 and option < count * p:  # Numba cannot type an assignment in this condition.
             option += 1
+            mass = binomial_mass(option, count, float(p))
         more = option < count and (option + 1 <= count * p or binomial_mass(option + 1, count, float(p)) > 0.0)
         _take(self, option, option + 1 if more else -1, mass)
         return option
@@ -83,8 +85,10 @@ class Script(NamedTuple):
         if mean == 0.0:
             return 0
         option = _option(self, int(mean) + 2)
-        while (mass := poisson_mass(option, float(mean))) == 0.0 and option < mean:
+        mass = poisson_mass(option, float(mean))
+        while mass == 0.0 and option < mean:
             option += 1
+            mass = poisson_mass(option, float(mean))
         tail = mass / (1.0 - mean / (option + 1)) if option > mean else 1.0
         _take(self, option, option + 1 if tail >= NEGLIGIBLE else -1, mass if tail >= NEGLIGIBLE else tail)
         if tail < NEGLIGIBLE:
@@ -92,13 +96,13 @@ class Script(NamedTuple):
         return option
 
     def uniform(self, low: float, high: float) -> float:
-        return _sampled(self, Sampler(self.tape).uniform(low, high), "uniform")
+        return _sampled(self, draw_uniform(self.tape, low, high), "uniform")
 
     def normal(self, mean: float, sd: float) -> float:
-        return _sampled(self, Sampler(self.tape).normal(mean, sd), "normal")
+        return _sampled(self, draw_normal(self.tape, mean, sd), "normal")
 
     def exponential(self, rate: float) -> float:
-        return _sampled(self, Sampler(self.tape).exponential(rate), "exponential")
+        return _sampled(self, draw_exponential(self.tape, rate), "exponential")
 
 
 def new_tape() -> np.ndarray:
