@@ -86,6 +86,7 @@ def extrapolated(model, sizes=range(1, 11), replications=1, grid=None, **asked):
     return quick(upstream=upstream, extrapolate={"to": 200, **asked})
 
 
+@pytest.mark.filterwarnings("error")
 def test_rational_functions_are_recovered_for_each_value_of_another_parameter():
     def curve(n: int, a: float):
         return (a * n * n + 1) / (n + 3)
@@ -123,6 +124,11 @@ def test_functions_beyond_the_method_are_called_so(function):
 
     with pytest.warns(UserWarning, match="beyond rational approximation"):
         assert not extrapolated(curve).predictions["trusted"][0]
+
+
+def test_a_fit_without_a_limit_is_not_oversold():
+    with pytest.warns(UserWarning, match="Without a limit"):
+        extrapolated(lambda n: mean_value_analysis(n, (1, 0.8, 0.5)))
 
 
 def line(n: int, k: int = 0):

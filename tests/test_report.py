@@ -111,7 +111,7 @@ def test_an_exact_distribution_a_reference_and_a_speedup():
         ({"model": plane, "upstream": {"model": plane}, "inputs": {"b": "height"}, "scenarios": 2}, "outputs"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Noise can hide")
+@pytest.mark.filterwarnings("ignore:Without a limit")
 def test_each_kind_of_experiment_gets_its_plot(config, plot):
     assert plot in figures(quick(**config, report=True))
 

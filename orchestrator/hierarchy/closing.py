@@ -9,6 +9,7 @@ from orchestrator.printing import Block
 from orchestrator.results.folder import Folder
 from orchestrator.results.terminal import Columns, Row, described, interval_heading, number, short, span, table_blocks
 
+ROUNDING = 1e-6  # A relative hold-out error below this shows that the output is itself a rational function.
 GROUPINGS = {"scenarios": "by scenario", "means": "from the means", "samples": "sample by sample"}
 
 
@@ -102,7 +103,10 @@ def hierarchy_doubts(folder: Folder) -> Iterator[str]:
                 f"at {described(folder, first) or 'that size'}, {why}. "
                 f"Simulate larger sizes, or more precisely{limit}."
             )
-        elif asked["limit"] is None and not table["ci_low"].equals(table["ci_high"]):
-            yield "Noise can hide a curve's bend from the hold-out test. State extrapolate.limit if you know it."
+        is_exact = all(
+            row["trusted"] and row["holdout_error"] <= ROUNDING * abs(row["value"]) for row in table.to_pylist()
+        )
+        if asked["limit"] is None and not beyond and not is_exact:
+            yield "Without a limit, the true error can be many times the hold-out error. State extrapolate.limit if you can."
     if folder.config.get("scenarios") and folder.read("weighted.parquet")["mean"].null_count:
         yield "Some scenarios gave no finite value, so their weighted results are null."
