@@ -107,6 +107,6 @@ def hierarchy_doubts(folder: Folder) -> Iterator[str]:
             row["trusted"] and row["holdout_error"] <= ROUNDING * abs(row["value"]) for row in table.to_pylist()
         )
         if asked["limit"] is None and not beyond and not is_exact:
-            yield "Without a limit, the true error can be many times the hold-out error. State extrapolate.limit if you can."
+            yield "Without a limit, the true error can far exceed the hold-out error. State extrapolate.limit if known."
     if folder.config.get("scenarios") and folder.read("weighted.parquet")["mean"].null_count:
         yield "Some scenarios gave no finite value, so their weighted results are null."
