@@ -75,7 +75,7 @@ def _output_folder(experiment: Experiment) -> Iterator[Path]:
 def _join_stored(experiment: Experiment, path: Path) -> Experiment:
     earlier = Folder(path) if (path / "manifest.json").exists() else None
     manifest = earlier.manifest if earlier else first_manifest()
-    if earlier and (earlier.damaged or any(entry["done"] for entry in earlier.entries)):
+    if earlier and (earlier.damaged or earlier.has_results):
         experiment = extend(experiment, earlier)
         experiment.check()
     elif earlier:

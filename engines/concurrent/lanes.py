@@ -129,11 +129,9 @@ class LaneProgram:
             done = chosen if isinstance(good, slice) else members[good]
             for row in self.written:
                 if row in self.increases:
-                    rows[row][done] += gains[row]
-                if row in results:
-                    rows[row][done] = (
-                        rows[row][done] + results[row][good] if row in self.increases else results[row][good]
-                    )
+                    rows[row][done] += gains[row] + (results[row][good].astype(np.int64) if row in results else 0)
+                else:
+                    rows[row][done] = results[row][good]
             # A value that has outgrown its row can look like a fault, so only a fault on its own counts.
             refused.append(members[flags == FAULTED])
             chosen = members = members[flags > FAULTED]

@@ -37,11 +37,15 @@ def asked(folder: Folder) -> list[str]:
     return [name for name, value in keys.items() if value]
 
 
+def is_answered(folder: Folder, name: str) -> bool:
+    return name in asked(folder) and folder.is_decided and (folder.path / f"{name}.parquet").exists()
+
+
 def answer(folder: Folder, name: str, key: str) -> pa.Table:
     """`key` is what asks for this table in a config."""
     if name not in asked(folder):
         raise ExperimentError(f"This experiment has no {name}. Run it with {key}.")
-    if not folder.is_decided or not (folder.path / f"{name}.parquet").exists():
+    if not is_answered(folder, name):
         raise ExperimentError(f"The run has not got as far as {name}. `orchestrate resume {folder.path}` finishes it.")
     return folder.read(f"{name}.parquet")
 

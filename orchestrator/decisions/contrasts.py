@@ -14,7 +14,7 @@ from orchestrator.config.encoding import canonical
 from orchestrator.config.packaged import engine_class
 from orchestrator.config.pairing import references
 from orchestrator.results.folder import Folder
-from orchestrator.results.summary import ordered, with_points
+from orchestrator.results.summary import ordered, replication_numbers, with_points
 
 ESTIMATES = [*((name, pa.float64()) for name in ("mean", "ci_low", "ci_high")), ("n", pa.int64())]
 KEYS = [("point", pa.int64()), ("engine", pa.string()), ("output", pa.string())]
@@ -29,8 +29,7 @@ def _rows(folder: Folder) -> list[dict[str, Any]]:
 def _samples(folder: Folder, summary: pa.Table, engine: str) -> pd.DataFrame:
     """A column for each output, by point and replication. An exact mean counts as one replication."""
     if engine_class(engine).replicated:
-        frame = folder.table("replications", engine).drop_columns("engine").to_pandas()
-        frame = frame.set_index(["point", "replication"]).rename(columns=lambda name: name.removeprefix("outputs."))
+        frame = replication_numbers(folder, engine)
     else:
         frame = summary.select(["point", "engine", "output", "time", "mean"]).to_pandas().assign(replication=0)
         frame = frame[(frame["engine"] == engine) & frame["time"].isna()]

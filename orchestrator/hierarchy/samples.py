@@ -13,6 +13,7 @@ from orchestrator.errors import ExperimentError
 from orchestrator.reporter import Reporter
 from orchestrator.results.folder import Folder
 from orchestrator.results.results import current_summary
+from orchestrator.results.summary import replication_numbers
 from orchestrator.results.terminal import short, shown
 
 
@@ -34,9 +35,7 @@ class Upstream:
 
     @cached_property
     def numbers(self) -> pd.DataFrame:
-        frame = self.folder.table("replications", self.engine).drop_columns("engine").to_pandas()
-        frame = frame.set_index(["point", "replication"]).sort_index()
-        return frame.rename(columns=lambda name: name.removeprefix("outputs."))
+        return replication_numbers(self.folder, self.engine)
 
     @cached_property
     def series(self) -> pd.DataFrame:
@@ -80,7 +79,7 @@ class Samples:
         """Indexed as the columns of `read` are. These exist for exact results too."""
         rows = self.upstream.means[self.upstream.means["point"] == self.point]
         parts = []
-        for output in self._outputs(names):
+        for output in self.outputs(names):
             own = rows[rows["output"] == output]
             own = own[own["time"].isna()] if own["time"].isna().any() else own
             if own.empty or not np.isfinite(own["mean"]).all():
@@ -96,7 +95,7 @@ class Samples:
                 f"{purpose} needs replications, and upstream engine={upstream.engine} gives a distribution. "
                 "Run the upstream experiment with engine=replicate."
             )
-        outputs = self._outputs(names)
+        outputs = self.outputs(names)
         frame = pd.concat([self._columns(each, over_time) for each in outputs], axis=1, keys=outputs).sort_index()
         whole = frame[np.isfinite(frame.to_numpy(float)).all(axis=1)]
         if len(whole) < fewest:
@@ -112,7 +111,7 @@ class Samples:
             )
         return whole
 
-    def _outputs(self, names: Iterable[str]) -> list[str]:
+    def outputs(self, names: Iterable[str]) -> list[str]:
         return list({output: None for name in names for output in self.upstream.outputs(name)})
 
     def _columns(self, output: str, over_time: bool) -> pd.DataFrame:

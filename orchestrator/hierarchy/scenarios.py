@@ -83,7 +83,7 @@ def group_samples(samples: Samples, inputs: Mapping[str, Any], asked: Mapping[st
     count = None if asked["groups"] == "auto" else asked["groups"]
     fewest = FEWEST if count or asked["labels"] else FEWEST_TO_CHOOSE
     frame = samples.read([*outputs_of(inputs), *chosen], fewest, "Grouping")
-    deciding = frame[list({each: None for name in chosen for each in samples.upstream.outputs(name)})]
+    deciding = frame[samples.outputs(chosen)]
     if not is_file:
         require_variation(deciding, samples, "there is nothing to group by")
     if asked["labels"]:
@@ -109,26 +109,25 @@ def scenario_feeds(units: Units, inputs: Mapping[str, Any]) -> Iterator[Feed]:
     """Each grouping of all the samples, and then of each section of them, which gives its interval."""
     count = units.replication.max() + 1
 
-    def feeds(grouping: str, groups: np.ndarray, rows: np.ndarray, section: np.ndarray | int | None) -> Iterator[Feed]:
-        for group in np.unique(groups[rows]):
-            members = rows & (groups == group)
-            name = (
-                {"scenarios": units.names, "means": ["all"]}[grouping][group] if grouping != "samples" else str(group)
-            )
-            own = int(section[members][0]) if isinstance(section, np.ndarray) else section
-            weight = float(units.weight[members].sum() / units.weight[rows].sum())
-            config = {"grouping": grouping, "group": name, "weight": weight, "section": own}
-            yield Feed(parameters(inputs, units, members), config)
+    def feed(grouping: str, name: str, members: np.ndarray, among: np.ndarray, section: int | None) -> Feed:
+        weight = float(units.weight[members].sum() / units.weight[among].sum())
+        config = {"grouping": grouping, "group": name, "weight": weight, "section": section}
+        return Feed(parameters(inputs, units, members), config)
 
-    groupings = {"scenarios": units.group, "means": np.zeros_like(units.group)}
-    for grouping, groups in groupings.items():
-        yield from feeds(grouping, groups, units.replication >= 0, None)
-    kept = max(MOST_SAMPLES * count // len(units.group), FEWEST)
-    yield from feeds("samples", np.arange(len(units.group)), units.replication < kept, units.replication)
+    def grouped(grouping: str, rows: np.ndarray, section: int | None) -> Iterator[Feed]:
+        groups, names = groupings[grouping]
+        for group in np.unique(groups[rows]):
+            yield feed(grouping, names[group], rows & (groups == group), rows, section)
+
+    groupings = {"scenarios": (units.group, units.names), "means": (np.zeros_like(units.group), ["all"])}
+    for grouping in groupings:
+        yield from grouped(grouping, units.replication >= 0, None)
+    kept = units.replication < max(MOST_SAMPLES * count // len(units.group), FEWEST)
+    for unit in np.flatnonzero(kept):  # Each replication is a section of its own.
+        yield feed("samples", str(unit), np.array([unit]), kept, int(units.replication[unit]))
     sections = min(SECTIONS, count // 2)
-    for grouping, groups in groupings.items():
-        for section in range(sections):
-            yield from feeds(grouping, groups, units.replication % sections == section, section)
+    for grouping, section in itertools.product(groupings, range(sections)):
+        yield from grouped(grouping, units.replication % sections == section, section)
 
 
 def scenario_rows(units: Units, inputs: Mapping[str, Any]) -> Iterator[dict[str, Any]]:

@@ -62,7 +62,7 @@ def with_upstream(experiment: Experiment, path: Path, reporter: Reporter) -> Exp
     place = given.get("folder") or path / UPSTREAM
     earlier = Folder(path) if (path / "manifest.json").exists() else None
     manifest = earlier.manifest if earlier else first_manifest()
-    has_results = bool(earlier and any(entry["done"] for entry in earlier.entries))
+    has_results = bool(earlier and earlier.has_results)
     if earlier and has_results:
         before, now = _settled(earlier.config), _settled(experiment.config)
         if changed := [key for key in now if before[key] != now[key]]:

@@ -31,9 +31,7 @@ def differences(view: View) -> Plot | None:
     """Each point less its reference, with joint intervals."""
     if (rows := view.answer("differences")) is None or rows.empty:
         return None
-    rows = rows[rows["time"].isna()] if "time" in rows else rows
-    names = rows["output"].unique().tolist()[:MOST_OUTPUTS]
-    plot = sweeps.listed(rows, names, view.labels) if names else None
+    plot = sweeps.listed(rows, rows["output"].unique().tolist()[:MOST_OUTPUTS], view.labels)
     for panel in plot.axes if plot else ():
         panel.axvline(0, color="0.4", lw=0.8)
     return plot

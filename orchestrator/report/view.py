@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from orchestrator.closing import estimates
-from orchestrator.decisions.answers import asked
+from orchestrator.decisions.answers import is_answered
 from orchestrator.results.folder import Folder
 
 MOST_OUTPUTS, MOST_POINTS, MOST_ROWS = 6, 5, 200_000
@@ -32,8 +32,7 @@ class View:
         self.omitted = len(names) - len(self.outputs)
 
     def answer(self, name: str) -> pd.DataFrame | None:
-        is_there = name in asked(self.folder) and (self.folder.path / f"{name}.parquet").exists()
-        return self.folder.read(f"{name}.parquet").to_pandas() if is_there and self.folder.is_decided else None
+        return self.folder.read(f"{name}.parquet").to_pandas() if is_answered(self.folder, name) else None
 
     @cached_property
     def shown_points(self) -> list[int]:

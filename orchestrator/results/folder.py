@@ -38,6 +38,10 @@ def read_parquet(path: Path, columns: list[str] | None = None) -> pa.Table:
         return file.read(columns, use_threads=False)
 
 
+def varies(column: pa.ChunkedArray) -> bool:
+    return not column[1:].equals(column[:-1])
+
+
 class Folder:
     def __init__(self, path: str | os.PathLike[str], verify: bool = False) -> None:
         """With `verify`, the files' checksums are compared as well as their sizes."""
@@ -115,7 +119,7 @@ class Folder:
         names = [name for name in points.column_names[1:] if name not in fed]
         if self.config.get("scenarios"):
             names = [name for name in names if name not in ("config.replications", "config.weight")]
-        return [name for name in names if not points[name][1:].equals(points[name][:-1])]
+        return [name for name in names if varies(points[name])]
 
     def upstream(self) -> "Folder | None":
         if (self.path / UPSTREAM / "manifest.json").exists():
@@ -126,6 +130,10 @@ class Folder:
     @property
     def engines(self) -> list[str]:
         return list(self.manifest["planned"])
+
+    @property
+    def has_results(self) -> bool:
+        return any(entry["done"] for entry in self.entries)
 
     def entries_of(self, engine: str) -> list[Entry]:
         return [entry for entry in self.entries if entry["engine"] == engine]

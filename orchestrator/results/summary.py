@@ -145,6 +145,13 @@ def _of_engine(folder: Folder, engine: str) -> pd.DataFrame | None:
     return frame.assign(engine=engine, engine_rank=folder.engines.index(engine))
 
 
+def replication_numbers(folder: Folder, engine: str) -> pd.DataFrame:
+    """A column for each final output, by point and replication."""
+    frame = folder.table("replications", engine).drop_columns("engine").to_pandas()
+    frame = frame.set_index(["point", "replication"]).sort_index()
+    return frame.rename(columns=lambda name: name.removeprefix("outputs."))
+
+
 def with_points(table: pa.Table, folder: Folder, after: str) -> pa.Table:
     """Adds each row's parameters and swept keys."""
     points, place = folder.points.take(table["point"]), table.column_names.index(after) + 1
