@@ -1,5 +1,7 @@
 """Compiles generated modules, and keeps them on disk under the hash of all that they depend on."""
 
+from __future__ import annotations
+
 import errno
 import functools
 import hashlib
@@ -12,17 +14,15 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from importlib.metadata import version
 from pathlib import Path
 from types import ModuleType
-from typing import Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
-from filelock import FileLock
-
-from engines.compiler.frontend.core import ARRAY_WORDS
-from engines.compiler.module_builder import ModuleBuilder, flat_arguments
 from engines.compiler.refusal import Uncompilable
 from engines.gc import collection_paused
+
+if TYPE_CHECKING:  # Every run reads `compiling`, so the compiler itself is imported only where it is used.
+    from engines.compiler.module_builder import ModuleBuilder
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -85,6 +85,10 @@ def _scratch_folder() -> Path:
 @functools.cache
 def _toolchain() -> bytes:
     """All that the machine code depends on besides a module's own source."""
+    from importlib.metadata import version
+
+    from engines.compiler.frontend.core import ARRAY_WORDS
+
     runtime = [path.read_bytes() for path in sorted(Path(__file__).with_name("scalar").glob("*.py"))]
     return b"".join(runtime) + f"{ARRAY_WORDS} {sys.version} {version('numba')} {version('numpy')}".encode()
 
@@ -95,6 +99,8 @@ def load(builder: ModuleBuilder) -> ModuleType:
 
     A lock makes other processes wait for the first, and an entry counts only once it is marked complete.
     """
+    from filelock import FileLock
+
     source = builder.source()
     name = "paratemporal_" + hashlib.sha256(_toolchain() + source.encode()).hexdigest()[:32]
     if name in sys.modules:
@@ -153,6 +159,8 @@ def _compile(builder: ModuleBuilder, source: str, folder: Path) -> str | None:
 @functools.cache
 def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """The entry point of a kernel that involves no model. Pass it flat arrays, and a named tuple as its fields."""
+    from engines.compiler.module_builder import ModuleBuilder
+
     with compiling:
         builder = ModuleBuilder()
         builder.add_kernel(kernel)
@@ -161,4 +169,6 @@ def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
 def call_compiled(kernel: Callable[Arguments, Result], *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
     """Runs a kernel that involves no model as machine code. Its arguments are given by position."""
+    from engines.compiler.module_builder import flat_arguments
+
     return compiled(kernel)(*flat_arguments(arguments))

@@ -5,7 +5,6 @@ in HASH_SEED.
 """
 
 import os
-import subprocess
 import sys
 
 HASH_SEED = {"PYTHONHASHSEED": "0"}
@@ -26,5 +25,7 @@ def restart_with_fixed_hash_seed() -> None:
         return
     command, environment = [sys.executable, *sys.orig_argv[1:]], {**os.environ, **HASH_SEED}
     if os.name == "nt":  # There, `exec` would hand the prompt back while the command still runs.
+        import subprocess
+
         raise SystemExit(subprocess.call(command, env=environment))
     os.execve(sys.executable, command, environment)

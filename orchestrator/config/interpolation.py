@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 from orchestrator.common import limits
+from orchestrator.config.compose import default_hydra_node
 from orchestrator.config.edits import Edited, key_in, unedited
 from orchestrator.errors import ExperimentError
 
@@ -66,6 +68,8 @@ class Interpolator:
             raise ExperimentError(f"{key} needs a value. Add {key}=VALUE.")
         if place in trail or len(trail) > limits.NESTING:
             raise ExperimentError(f"The interpolation in {key} refers to itself, or nests too deep.")
+        if "hydra" not in self.tree:  # Composing was skipped, which also registers resolvers such as ${now:...}.
+            self.tree = {"hydra": default_hydra_node(Path.cwd()), **self.tree}
         context: dict[str, Any] = {}
 
         def substitute(match: re.Match[str]) -> str:

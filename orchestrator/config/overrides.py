@@ -13,6 +13,9 @@ from orchestrator.errors import ExperimentError
 
 # The keys whose values are taken as typed, commas and all.
 VERBATIM = ("model", "output", "designs", "name", "cluster", "tracking.uri", "tracking.experiment")
+# A plain number or word. Most overrides hold only these, and need not wait for Hydra and its grammar to import.
+SIMPLE_VALUE = re.compile(r"-?(0|[1-9]\d{0,17})(\.\d+)?|(?!(inf|nan)$)[a-z_]\w*", re.ASCII | re.IGNORECASE)
+KEYWORDS = {"true": True, "false": False, "null": None}
 
 
 class Override(NamedTuple):
@@ -52,15 +55,29 @@ def parse_override(text: str, verbatim: Collection[str] = VERBATIM) -> Override:
 
 def parse_values(text: str, key: str) -> tuple[Sequence[Any], bool]:
     """The values, and whether they were written as a sweep."""
-    from hydra.core.override_parser import types
-    from hydra.errors import HydraException
-
     limits.check_interpolation(text, key)
     if re.fullmatch(r"\[?[-+\d., ]+\]?", text) and (number := split_number(text.strip("[]"))):
         raise ExperimentError(
             f"{key}={text}: {number} looks like one number, but a comma separates values here. "
             "Write numbers without thousands separators, and with a decimal point."
         )
+    items = text.split(",")
+    if all(map(SIMPLE_VALUE.fullmatch, items)):
+        return list(map(_simple_value, items)), len(items) > 1
+    return _parsed_by_hydra(text, key)
+
+
+def _simple_value(text: str) -> Any:
+    """What Hydra's grammar makes of a SIMPLE_VALUE."""
+    if text[0] in "-0123456789":
+        return float(text) if "." in text else int(text)
+    return KEYWORDS.get(text.lower(), text)
+
+
+def _parsed_by_hydra(text: str, key: str) -> tuple[Sequence[Any], bool]:
+    from hydra.core.override_parser import types
+    from hydra.errors import HydraException
+
     try:
         hidden = re.sub(r"[^\0-\x7f]", lambda match: f"Uni{ord(match[0]):06x}Char", text)
         override = _parser().parse_override(f"key={hidden}")

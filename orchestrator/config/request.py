@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 from engines.errors import brief, suggest
 from orchestrator.common import limits
-from orchestrator.config.compose import Composer, anchor_paths, read_config
+from orchestrator.config.compose import HYDRA_KEYS, Composer
 from orchestrator.config.edits import overwrites, with_param, with_params, without_part
+from orchestrator.config.files import anchor_paths, read_config
 from orchestrator.config.interpolation import Interpolator, leaves, mentioned
 from orchestrator.config.overrides import VERBATIM, Glob, Override, axis_values, parse_override, parse_values
 from orchestrator.config.own_engines import TARGET, OwnEngine, is_bundled
@@ -89,7 +90,8 @@ class Request:
         """Tables named in `keys` are relative to `home`, or else to the current folder."""
         self._arguments, self._keys, self._home = list(arguments), keys, home
         self.file = file.absolute() if file else None
-        self.composer = Composer(self.file)
+        mentions_hydra = any("hydra" in str(text) for text in (*arguments, *(keys or ())))
+        self.composer = Composer(self.file, with_hydra_node=mentions_hydra)
         self.axes: dict[str, Axis] = {}
         self.fixed: list[Override] = []
         self.own_engines: dict[str, OwnEngine] = {}  # those that were named, whether or not they are run
@@ -210,11 +212,11 @@ class Request:
 
     def _apply(self, tree: dict[str, Any]) -> dict[str, Any]:
         """Adds the overrides of single values to a composed tree, and leaves `engine` a list of mappings."""
-        own = {key: tree["hydra"].get(key) for key in ("sweeper", "runtime", "job")}
-        for place in ("run", "sweep"):
-            if not str(folder := tree["hydra"][place]["dir"]).startswith(("outputs/${now", "multirun/${now")):
-                tree["output"] = tree["output"] or str(Path(folder).absolute())
-        tree["hydra"] = own
+        if node := tree.get("hydra"):
+            for place in ("run", "sweep"):
+                if not str(folder := node[place]["dir"]).startswith(("outputs/${now", "multirun/${now")):
+                    tree["output"] = tree["output"] or str(Path(folder).absolute())
+            tree["hydra"] = {key: node.get(key) for key in HYDRA_KEYS}
         tree["engine"] = self._composed_engines(tree.get("engine") or {})
         if isinstance(tree["params"], Mapping):
             tree["params"] = with_params({}, tree["params"], merges=True)

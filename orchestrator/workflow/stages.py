@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from orchestrator.common.progress import Progress
-from orchestrator.config.compose import read_config
+from orchestrator.config.files import read_config
 from orchestrator.config.request import Request
 from orchestrator.errors import ExperimentError, RunStopped
 from orchestrator.experiment.experiment import Experiment

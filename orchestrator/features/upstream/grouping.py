@@ -11,7 +11,7 @@ import pandas as pd
 
 from engines.analysis.grouping import cluster
 from orchestrator.config import schema
-from orchestrator.config.compose import FILE_NAME
+from orchestrator.config.files import FILE_NAME
 from orchestrator.config.schema import MAX_GROUPS
 from orchestrator.errors import ExperimentError
 from orchestrator.features.base import UpstreamInput

@@ -1,0 +1,56 @@
+"""Reads a config's YAML file, and makes the paths in it absolute."""
+
+import os
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from orchestrator.common.text_files import read_text
+from orchestrator.common.yaml_text import parse_yaml
+from orchestrator.config.schema import SECTIONS, declared_keys, expand_shorthand
+from orchestrator.errors import ExperimentError
+
+FILE_NAME = re.compile(r"\.py(:|$)|\.(csv|tsv|txt|xlsx|parquet)$", re.IGNORECASE)
+
+
+def anchor_paths(tree: dict[str, Any], folder: Path) -> None:
+    """Makes the paths in a config absolute. Its keys may be dotted, as those of overrides are."""
+
+    def anchored(text: Any) -> Any:
+        if not isinstance(text, str) or text.startswith("${") or text == "???":
+            return text
+        return os.path.join(folder, os.path.expanduser(text))
+
+    def anchor(holder: dict[str, Any], paths: Collection[str], files: Collection[str]) -> None:
+        for key, value in holder.items():
+            if key in paths or (key in files and isinstance(value, str) and FILE_NAME.search(value)):
+                holder[key] = anchored(value)
+
+    anchor(tree, ("output", "designs", *declared_keys("path_fields")), ("model", *declared_keys("file_fields")))
+    if isinstance(tree.get("designs"), dict):
+        tree["designs"] = dict(tree["designs"])
+        anchor(tree["designs"], ["table"], [])
+    for key in [key for key in tree if key in SECTIONS]:
+        section = SECTIONS[key]
+        value = section.expand_shorthand(tree[key]) if section.holds_experiment else tree[key]
+        if isinstance(value, dict):
+            tree[key] = dict(value)
+            anchor(tree[key], section.path_fields, section.file_fields)
+            if section.holds_experiment:
+                anchor_paths(tree[key], folder)
+
+
+def read_config(path: Path) -> tuple[dict[str, Any], str]:
+    """A YAML file's keys, with paths made absolute and shorthands expanded, and its text."""
+    text = read_text(path)
+    tree = parse_yaml(text, path)
+    if tree is not None and not isinstance(tree, dict):
+        raise ExperimentError(f"{path} must hold keys with values, such as 'model: clinic.py:clinic'.")
+    tree = tree or {}
+    anchor_paths(tree, path.parent)
+    for key in ("params", "grid"):
+        if key in tree and tree[key] is None:
+            del tree[key]
+    tree = {key: expand_shorthand(key, value) for key, value in tree.items()}
+    return tree, text
