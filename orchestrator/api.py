@@ -145,12 +145,13 @@ def _run(model: Any, config: dict[str, Any]) -> "Results":
     is_file = isinstance(model, str | os.PathLike) and str(model).lower().endswith((".yaml", ".yml"))
     keys = config if is_file or model is None else {"model": model, **config}
     reporter = Progress(use_warnings=True)
-    with notes.listening(reporter.note):
+    with reporter.in_cell(), notes.listening(reporter.note):
         finished = commands.run(Request(Path(model) if is_file else None, keys=keys), reporter)
     from orchestrator.features.conclusions import verdicts  # It is slow to import, and bad input should fail at once.
 
     if any(verdict.has_failed for verdict in verdicts(finished.folder)):
         reporter.warn("The results do not agree with the reference; see Results.residuals.")
+    reporter.point_to_prints(finished.folder.path / "model.log")
     reporter.release_warnings()
     return load(finished.folder.path)
 

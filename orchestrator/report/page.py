@@ -4,6 +4,7 @@ import base64
 import shutil
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from html import escape
 from typing import Any
 
@@ -114,10 +115,19 @@ def _framed(parts: Iterable[str]) -> str:
 
 
 def notebook_html(folder: Folder, summary: pa.Table) -> str:
-    """The answer and the first plot."""
+    """The answer, the first plot, the failures, and where the rest is."""
     view = PlotData(folder, summary)
-    first = next(filter(None, (draw(view, [name]) for name in PLOTS)), {}) if len(summary) else {}
-    return _framed([*_answer(folder, summary), *_pictures({name: plot.png() for name, plot in first.items()})])
+    parts = list(_answer(folder, summary))
+    for name in PLOTS if len(summary) else ():
+        with suppress(Exception):  # Values that Matplotlib cannot lay out must not hide the answer.
+            if pictures := {key: plot.png() for key, plot in draw(view, [name]).items()}:
+                parts += _pictures(pictures)
+                break
+    parts += _failures(folder)
+    report = folder.path / "report.html"
+    parts.append(_tag("p", f"Report: {report}" if report.exists() else f"Results: {folder.path}", "aside"))
+    # These classes keep MathJax from reading what stands between two dollar signs as a formula.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{_framed(parts)}</div>'
 
 
 def write_report(
