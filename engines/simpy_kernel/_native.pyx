@@ -1,0 +1,44 @@
+# cython: language_level=3, binding=False, auto_pickle=False, always_allow_keywords=True, annotation_typing=False
+"""SimPy's environment, events and resources as extension types, in one module so that they call each other in C.
+
+One rule keeps the bits the same. An object is *plain* while its class is one of ours and none of its methods has been
+replaced on the instance. Only a plain object is called through C functions. Any other is called by name, with the
+arguments that SimPy passes, so overrides and patches see what they would see there.
+
+The C function `type_verb` is the body of the method `Type.verb`. A function with no such prefix, such as `succeed`,
+takes any object and chooses between the two ways to call it.
+"""
+
+cimport cython
+from cpython.float cimport PyFloat_AS_DOUBLE, PyFloat_CheckExact
+from cpython.list cimport PyList_Append, PyList_CheckExact, PyList_GET_ITEM, PyList_GET_SIZE
+from cpython.long cimport PyLong_AsLongLongAndOverflow, PyLong_CheckExact
+from cpython.mem cimport PyMem_Free, PyMem_Realloc
+from cpython.object cimport Py_TYPE, PyObject, PyTypeObject, visitproc
+from cpython.ref cimport Py_DECREF, Py_INCREF, Py_XDECREF
+from libc.math cimport isfinite, isnan, NAN
+
+import copyreg
+import itertools
+from heapq import heappop, heappush
+from operator import attrgetter
+from types import GenericAlias, GetSetDescriptorType, MethodType
+from typing import Generic
+
+import numpy
+
+from engines.simpy_kernel import values
+from engines.simpy_kernel.counts import refusal, usage
+
+include "objects.pxi"
+include "times.pxi"
+include "calendar.pxi"
+include "callbacks.pxi"
+include "environment.pxi"
+include "events.pxi"
+include "processes.pxi"
+include "conditions.pxi"
+include "queues.pxi"
+include "resources.pxi"
+include "stores.pxi"
+include "classes.pxi"

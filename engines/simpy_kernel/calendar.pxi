@@ -1,0 +1,150 @@
+# The event calendar: a binary heap in C, ordered by time, then priority, then order of scheduling.
+#
+# SimPy's is a list of tuples under `heapq`. When a model asks for that list, or uses a time or priority that has no
+# key, the calendar becomes such a list for good. Entries move here as `heapq` moves them, so the list is SimPy's own,
+# position for position.
+
+cdef struct Entry:
+    double key
+    long long rank  # the priority in the high bits, and the order of scheduling in the low ones
+    PyObject *time
+    PyObject *event
+
+cdef enum:
+    ORDER_BITS = 54
+    PRIORITY_LIMIT = 256
+
+
+@cython.final
+cdef class Calendar:
+    cdef Entry *heap
+    cdef Py_ssize_t size, room
+    cdef long long scheduled
+    cdef bint listed
+    cdef object entries, counter  # SimPy's `_queue` and `_eid`, once listed
+
+    def __dealloc__(self):
+        drop_heap(self)
+
+
+cdef void drop_heap(Calendar calendar) noexcept:
+    # Releasing an event can run any code, so the calendar is emptied first.
+    cdef Entry *heap = calendar.heap
+    cdef Py_ssize_t index, size = calendar.size
+    calendar.heap = NULL
+    calendar.size = calendar.room = 0
+    for index in range(size):
+        Py_XDECREF(heap[index].time)
+        Py_XDECREF(heap[index].event)
+    PyMem_Free(heap)
+
+
+cdef int traverse_calendar(PyObject *owner, visitproc visit, void *argument) noexcept:
+    """Shows the garbage collector the events in the heap, of which Cython knows nothing."""
+    cdef Py_ssize_t index
+    cdef int stop = traverse_fields(owner, visit, argument)
+    for index in range((<Calendar>owner).size):
+        if stop:
+            break
+        stop = visit((<Calendar>owner).heap[index].event, argument)
+    return stop
+
+
+cdef int clear_calendar(PyObject *owner) noexcept:
+    drop_heap(<Calendar>owner)
+    return clear_fields(owner)
+
+
+ctypedef int (*traverser)(PyObject *, visitproc, void *) noexcept
+ctypedef int (*clearer)(PyObject *) noexcept
+cdef extern from "cpython.h":
+    traverser traverser_of(PyTypeObject *cls)
+    clearer clearer_of(PyTypeObject *cls)
+    void set_collector_slots(PyTypeObject *cls, traverser traverse, clearer clear)
+cdef traverser traverse_fields = traverser_of(<PyTypeObject *>Calendar)
+cdef clearer clear_fields = clearer_of(<PyTypeObject *>Calendar)
+set_collector_slots(<PyTypeObject *>Calendar, traverse_calendar, clear_calendar)
+
+
+cdef inline bint precedes(Entry *one, Entry *other) noexcept:
+    return (one.key < other.key) | ((one.key == other.key) & (one.rank < other.rank))
+
+
+cdef inline void sift_up(Entry *heap, Py_ssize_t position, Entry entry) noexcept:
+    cdef Py_ssize_t parent
+    while position > 0:
+        parent = (position - 1) >> 1
+        if not precedes(&entry, &heap[parent]):
+            break
+        heap[position] = heap[parent]
+        position = parent
+    heap[position] = entry
+
+
+cdef inline int push(Calendar calendar, time, long priority, event) except -1:
+    cdef Entry entry
+    entry.key = key_of(time)
+    if calendar.listed or isnan(entry.key):
+        return push_listed(calendar, time, priority, event)
+    if calendar.size == calendar.room:
+        grow(calendar)
+    entry.rank = priority * (1LL << ORDER_BITS) + calendar.scheduled
+    entry.time = <PyObject *>time
+    entry.event = <PyObject *>event
+    Py_INCREF(time)
+    Py_INCREF(event)
+    calendar.scheduled += 1
+    calendar.size += 1
+    sift_up(calendar.heap, calendar.size - 1, entry)
+    return 0
+
+
+cdef int grow(Calendar calendar) except -1:
+    cdef Py_ssize_t room = 2 * calendar.room + 64
+    cdef Entry *heap = <Entry *>PyMem_Realloc(calendar.heap, room * sizeof(Entry))
+    if heap == NULL:
+        raise MemoryError()
+    calendar.heap = heap
+    calendar.room = room
+    return 0
+
+
+cdef inline Entry pop(Calendar calendar) noexcept:
+    """Takes the first entry of a heap that is not empty. The caller owns its two references."""
+    cdef Entry *heap = calendar.heap
+    cdef Entry first = heap[0]
+    cdef Py_ssize_t position = 0, child = 1, size = calendar.size - 1
+    calendar.size = size
+    if size == 0:
+        return first
+    # The gap sinks to a leaf, and the last entry rises from there.
+    while child < size:
+        if child + 1 < size:
+            child += precedes(&heap[child + 1], &heap[child])
+        heap[position] = heap[child]
+        position = child
+        child = 2 * position + 1
+    sift_up(heap, position, heap[size])
+    return first
+
+
+cdef int push_listed(Calendar calendar, time, priority, event) except -1:
+    make_listed(calendar)
+    heappush(calendar.entries, (time, priority, next(calendar.counter), event))
+    return 0
+
+
+cdef int make_listed(Calendar calendar) except -1:
+    cdef Entry entry
+    if calendar.listed:
+        return 0
+    entries = []
+    while len(entries) < calendar.size:
+        entry = calendar.heap[len(entries)]
+        order = entry.rank & ((1LL << ORDER_BITS) - 1)
+        entries.append((<object>entry.time, entry.rank >> ORDER_BITS, order, <object>entry.event))
+    calendar.entries = entries
+    calendar.counter = itertools.count(calendar.scheduled)
+    calendar.listed = True
+    drop_heap(calendar)
+    return 0
