@@ -127,10 +127,15 @@ def run(model: object = None, **overrides: Any) -> "Results":
         >>> results.summary["mean"].round().tolist()
         [7.0, 14.0]
     """
-    from engines.runtime.functions import global_generators_kept
+    from orchestrator.execution.machinery import machinery
 
-    with global_generators_kept():  # Some libraries draw from `random` as they are imported.
-        return _run(model, overrides)
+    is_auto = overrides.get("workers", "auto") == "auto" and overrides.get("cluster", "local") == "local"
+    may_compile = "experiment" in overrides or isinstance(model, type)  # These seldom need a child process.
+    with machinery(expects_child=is_auto and not may_compile):
+        from engines.runtime.functions import global_generators_kept
+
+        with global_generators_kept():  # Some libraries draw from `random` as they are imported.
+            return _run(model, overrides)
 
 
 run.__signature__ = inspect.signature(get_overloads(run)[0])  # type: ignore[attr-defined]

@@ -251,10 +251,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
 
 
+def _expects_child(arguments: Sequence[str]) -> bool:
+    """A guess, made before any config is read, at whether the work will begin in a child process."""
+    elsewhere = ("workers=", "cluster=", "experiment=", "-c", "--cfg", "-h", "--help")
+    given = [each for each in arguments if each not in ("workers=auto", "cluster=local")]
+    return given[:1] in (["run"], ["resume"]) and not any(each.startswith(elsewhere) for each in given)
+
+
 def program() -> int:
     """`main` in a process of its own, where collecting garbage among large imports and plans only costs time."""
     if set(sys.argv[1:2]) & {"run", "resume", "replay", "verify"}:
         restart_with_fixed_hash_seed()
+    if _expects_child(sys.argv[1:]):
+        from orchestrator.common.template_process import start_template
+
+        start_template()  # Now, so that its imports overlap ours.
     gc.set_threshold(50_000)
     status = main()
     gc.freeze()  # Spares the collection at exit.

@@ -4,7 +4,9 @@
 this file as a helper, in a session of its own so that Ctrl-C does not reach it.
 """
 
+import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -16,20 +18,25 @@ import psutil
 
 def _end(processes: Iterable[psutil.Process]) -> None:
     """Kills the processes and their descendants, and waits up to two seconds for each to go."""
-    family = []
+    family, leaders = [], []
     for process in processes:
         with suppress(psutil.Error):
             if process.is_running():
+                leaders.append(process.pid)
                 family += [process, *process.children(recursive=True)]
+    if hasattr(os, "killpg"):
+        for leader in leaders:
+            with suppress(OSError):  # If it leads a group, that also holds orphans, and processes started just now.
+                os.killpg(leader, signal.SIGKILL)
     for process in family:
         with suppress(psutil.Error):
             process.kill()  # psutil checks that the id has not passed to another process.
     for process in family:
         with suppress(psutil.Error):
-            for _ in range(200):
+            for _ in range(1000):
                 if not process.is_running() or process.status() == psutil.STATUS_ZOMBIE:
                     break
-                time.sleep(0.01)
+                time.sleep(0.002)
 
 
 def _known(ids: Iterable[int]) -> list[psutil.Process]:
@@ -71,9 +78,15 @@ class ProcessReaper:
                 for child in process.children(recursive=True):
                     self.watch(child.pid)
 
+    def release(self) -> None:
+        """Closes the pipe, so that the helper sets to work, and does not wait for it."""
+        assert self._process.stdin is not None
+        self._process.stdin.close()
+
     def close(self) -> None:
         """Closes the pipe, and waits until the helper has ended the processes and removed the folder."""
-        self._process.communicate()
+        self.release()
+        self._process.wait()
 
 
 if __name__ == "__main__":

@@ -17,13 +17,15 @@ from orchestrator.execution.exact_jobs import ExactJobs
 from orchestrator.execution.failures import FailureWatch
 from orchestrator.execution.isolation import Isolation
 from orchestrator.execution.plan import Plan, WorkBlock
-from orchestrator.execution.pool import InProcess, WorkerCrash
+from orchestrator.execution.pool import WorkerCrash
 from orchestrator.execution.shards import Outcome, Shard
 from orchestrator.execution.unused_params import unread
 from orchestrator.store.parts import failure_table
 
 ATTEMPTS = 3
-WORTH_RAY_SECONDS = 12.0
+SETTLING_SECONDS = 0.25  # Estimates of the work that is left are not trusted before this.
+OVERDUE_SECONDS, COMPILE_SECONDS = 1.0, 10.0
+LEAST_SHAREABLE_SECONDS = 0.02  # Sending a briefer plan to actors takes about as long as running it.
 LEAST_AUDIT_SHARE = 0.15  # The first shards are small, but they are the first sight of each point.
 
 
@@ -62,15 +64,18 @@ class Dispatch:
         self.total, self.finished = plan.remaining, 0
         self.crashes: Counter[tuple[int, int]] = Counter()  # by point and replication
         self._compile_s: dict[int, float] = defaultdict(float)
+        self._overdue_at: dict[int, float] = {}  # by worker
+        self._submitted_at: dict[int, float] = {}
+        self._worked_s = 0.0
+        context.start_child()  # Before the clock starts, since the engine is not charged for that.
         self.started = self._accounted = time.perf_counter()
 
     def run(self) -> None:
         """Runs the plan to its end. What has been received is committed even if this raises."""
         try:
             while self.plan.remaining or self.running or self.exact_jobs.waiting:
-                if not self.running and self.wants_actors():
-                    self.start_actors()
                 self._feed()
+                self.consider_actors(self._seconds_left())
                 if self.exact_jobs.waiting and not (self.running or self.plan.remaining):
                     self.exact_jobs.distribute_one()
                 for worker, reply in self.context.pool.wait():
@@ -82,25 +87,37 @@ class Dispatch:
                 self._feed()  # Before the disk is touched, so that no worker waits for it.
                 self.tick()
             self.watch.show()
+            if self.total > 1 and self._worked_s > LEAST_SHAREABLE_SECONDS:
+                self.context.shareable_seconds[self.engine] += self._worked_s
         finally:
             self._account_time()
             self.writer.commit()
 
-    def wants_actors(self, seconds_left: float = 0.0) -> bool:
-        """Whether work that began in this process has turned out to outweigh starting Ray."""
-        is_open = self.context.may_use_actors and isinstance(self.context.pool, InProcess)
-        is_long = max(seconds_left, self.plan.seconds_left()) > WORTH_RAY_SECONDS and self.seconds_running() > 0.5
-        return is_open and (is_long or bool(self.exact_jobs.waiting))
+    def _seconds_left(self) -> float:
+        """An estimate of the work that more workers could share, in the seconds that one would need.
+
+        A search, or a target of precision, makes plan after plan, and how many is unknown. It is taken to go on for as
+        long again as it has. A shard that is overdue tells of the cost too, since one replication may take hours.
+        """
+        seconds = self.context.shareable_seconds[self.engine]
+        if self.plan.measurements > 1 and self.seconds_running() > SETTLING_SECONDS:  # First calls are slow.
+            seconds += self.plan.seconds_left()
+        now = time.perf_counter()
+        for worker, block in self.running.items():
+            # A worker that is compiling looks overdue too, and only a function model is sure not to be.
+            is_compiling = self.experiment.model.kind != "function" and not self.plan.measurements
+            if now > self._overdue_at[worker] + is_compiling * COMPILE_SECONDS:
+                seconds = max(seconds, (now - self._submitted_at[worker]) / block.size * self.plan.remaining)
+        return seconds
+
+    def consider_actors(self, seconds_left: float) -> None:
+        """Lets Ray start in the background, if this much work repays it."""
+        unfinished = self.total - self.finished
+        self.context.consider_actors(seconds_left, unfinished if self.kind.replicated else sys.maxsize)
 
     def seconds_running(self) -> float:
         """Seconds on the clock so far, less those of the worker that compiled for longest."""
         return time.perf_counter() - self.started - max(self._compile_s.values(), default=0.0)
-
-    def start_actors(self) -> None:
-        """Moves the run to actors. The time that Ray takes to start is not charged to the engine."""
-        self._account_time()
-        self.context.start_actors(sys.maxsize)
-        self._accounted = time.perf_counter()
 
     def _account_time(self) -> None:
         now = time.perf_counter()
@@ -115,10 +132,10 @@ class Dispatch:
         self.show_progress(self.finished + sum(self.exact_jobs.progress.values()))
 
     def _feed(self) -> None:
-        """Gives each idle worker a shard, unless the run is about to move to actors."""
+        """Gives each idle worker a shard."""
         pool = self.context.pool
         for worker in pool.idle():
-            if not self.plan.remaining or self.wants_actors():
+            if not self.plan.remaining:
                 return
             block, seconds = self.plan.take(max(pool.actors, 1))
             block, checkpoint = self.exact_jobs.with_checkpoint(block)
@@ -150,6 +167,8 @@ class Dispatch:
             audit_share=max(block.size / (block.size + self.plan.remaining), LEAST_AUDIT_SHARE),
         )
         self.running[worker] = block
+        self._submitted_at[worker] = time.perf_counter()
+        self._overdue_at[worker] = self._submitted_at[worker] + max(limit, OVERDUE_SECONDS)
         self.context.pool.submit(worker, shard)
 
     def receive(self, worker: int, block: WorkBlock, outcome: Outcome) -> None:
@@ -166,6 +185,7 @@ class Dispatch:
         self.writer.add(self.engine, outcome.tables, outcome.done, outcome.first_names, outcome.inputs)
         self.writer.log(outcome.prints)
         self.finished += outcome.n_finished
+        self._worked_s += outcome.seconds
         for note in outcome.notes:
             self.reporter.note(note)
         self.context.shared_files.see(worker, outcome.read_back)

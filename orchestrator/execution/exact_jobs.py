@@ -6,6 +6,7 @@ to be distributed: it is saved, waits until the other work is done, and then run
 the driver as coordinator. It returns to one worker, again through a checkpoint, if it shrinks.
 """
 
+import math
 import pickle
 import time
 from collections import Counter
@@ -18,7 +19,7 @@ from engines.fallback import Difference, Tier
 from engines.interface import Engine, ExactEngine, Job, Status
 from orchestrator.execution.context import RunContext
 from orchestrator.execution.plan import LONGEST_SECONDS, Plan, WorkBlock
-from orchestrator.execution.pool import InProcess, WorkerLost
+from orchestrator.execution.pool import WorkerLost
 from orchestrator.execution.shards import GroupFailure, Outcome, Suspended, outcome_of
 
 if TYPE_CHECKING:  # Importing Ray is slow, and most runs do without it.
@@ -43,9 +44,7 @@ class Dispatcher(Protocol):
 
     def seconds_running(self) -> float: ...
 
-    def wants_actors(self, seconds_left: float = 0.0) -> bool: ...
-
-    def start_actors(self) -> None: ...
+    def consider_actors(self, seconds_left: float) -> None: ...
 
     def submit(self, worker: int, block: WorkBlock, seconds: float, *, continues: bool = False) -> None: ...
 
@@ -94,7 +93,7 @@ class ExactJobs:
         ):
             return False
         size = context.pool.actors
-        if isinstance(context.pool, InProcess) and context.may_use_actors:
+        if context.may_hand_over:
             size = context.cpus if dispatch.seconds_running() > WORTH_SPREADING_SECONDS else 0
         return 2 * (dispatch.total - dispatch.finished) <= size
 
@@ -125,31 +124,34 @@ class ExactJobs:
         dispatch, pool, point = self.dispatch, self.dispatch.context.pool, suspended.point
         block = WorkBlock([point], range(1))
         self.progress[point] = suspended.progress
+        wants_group = suspended.state is Status.DISTRIBUTE
         seconds_left = dispatch.seconds_running() * dispatch.plan.remaining / (dispatch.finished + 1)
-        is_moving = dispatch.wants_actors(seconds_left)
+        dispatch.consider_actors(math.inf if wants_group else seconds_left)
+        # While Ray starts, the job goes on where it is. It asks for a group again once it has moved to an actor.
+        awaits_group = wants_group and dispatch.context.actor_pool is not None
+        is_leaving = awaits_group or pool.is_retiring(worker)
         try:
-            if suspended.state is Status.DISTRIBUTE or is_moving or self._is_due(point):
+            if is_leaving or self._is_due(point):
                 self._save(point, iter(lambda: pool.call(worker, "next_piece"), None))
-            if suspended.state is not Status.DISTRIBUTE and not is_moving:
+            if not is_leaving:
                 return dispatch.submit(worker, block, LONGEST_SECONDS / 2, continues=True)
             pool.call(worker, "drop_job")
         except WorkerLost:
             return dispatch.plan.put_back([block])
-        if suspended.state is Status.DISTRIBUTE:
+        if awaits_group:
             self.waiting.append(point)
         else:
             dispatch.plan.put_back([block])
-            dispatch.start_actors()
 
     def distribute_one(self) -> None:
         """Runs one waiting job over all the actors, until it ends or is small again.
 
         If the group needs the interpreter, or keeps losing workers, the job is left to a single worker from then on.
         """
-        from orchestrator.execution.ray.actor_pool import ActorGroup, ActorPool
+        from orchestrator.execution.ray.actor_pool import ActorGroup
 
-        dispatch, pool, point = self.dispatch, self.dispatch.context.pool, self.waiting.pop()
-        assert isinstance(pool, ActorPool)
+        dispatch, pool, point = self.dispatch, self.dispatch.context.actor_pool, self.waiting.pop()
+        assert pool is not None
         design = dispatch.context.experiment.design(point, self.engine)
         block = WorkBlock([point], range(1))
         collector = ResultCollector()

@@ -59,6 +59,7 @@ class Plan:
     ) -> None:
         self.batch_size = batch_size
         self.cost: float | None = None  # seconds for one replication, lately
+        self.measurements = 0
         groups = defaultdict(list)
         for point, ranges in missing:
             for replications in ranges:
@@ -79,6 +80,7 @@ class Plan:
         """Takes the cost from the latest shard, which ran `covered` replications in `seconds`."""
         if covered:
             self.cost = max(seconds / covered, 1e-9)
+            self.measurements += 1
 
     def seconds_left(self) -> float:
         """How long one worker would need for the queue, or 0 while the cost is unknown."""

@@ -133,10 +133,23 @@ class SharedFileWatch:
         shared = [name for name, users in self.uses.items() if len(users) > 1]
         return [f"{self._describe(name)} That is harmless only for a cache. {WAY_OUT}" for name in shared[:1]]
 
-    def _describe(self, name: str) -> str:
+    def obstacle(self) -> str | None:
+        """Why the work should stay with its one worker, if that has used a scratch file again and again."""
+        for name, users in self.uses.items():
+            if max(users.values()) > 1:
+                return (
+                    f"The run stays in one process, since each replication writes {self._shown(name)} and reads it "
+                    f"back. To use all the processors: {OWN_FOLDER}."
+                )
+        return None
+
+    def _shown(self, name: str) -> Path:
         path = Path(name)
-        shown = path.relative_to(self.start_folder) if path.is_relative_to(self.start_folder) else path
-        return f"Several workers write {shown} and read it back, so one may get another's data."
+        return path.relative_to(self.start_folder) if path.is_relative_to(self.start_folder) else path
+
+    def _describe(self, name: str) -> str:
+        return f"Several workers write {self._shown(name)} and read it back, so one may get another's data."
 
 
-WAY_OUT = "Give each replication a folder of its own, with tempfile.TemporaryDirectory(), or use workers=1."
+OWN_FOLDER = "Give each replication a folder of its own, with tempfile.TemporaryDirectory()"
+WAY_OUT = f"{OWN_FOLDER}, or use workers=1."

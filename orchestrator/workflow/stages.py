@@ -10,6 +10,7 @@ from orchestrator.common.progress import Progress
 from orchestrator.config.files import read_config
 from orchestrator.config.request import Request
 from orchestrator.errors import ExperimentError, RunStopped
+from orchestrator.execution.machinery import upstream_stage
 from orchestrator.experiment.experiment import Experiment
 from orchestrator.features.derived import write_tables
 from orchestrator.features.upstream.feeding import feed, open_upstream
@@ -71,7 +72,8 @@ def with_upstream(
         again = " again" if has_results else ""
         reporter.note(f"Running the upstream stage of {experiment.config.name}{again} ...")
         try:
-            run_stage(_request(experiment, request, given, path), reporter)
+            with upstream_stage():
+                run_stage(_request(experiment, request, given, path), reporter)
         except ExperimentError as error:
             kind = RunStopped if isinstance(error, RunStopped) else ExperimentError
             raise kind(f"Upstream: {str(error).removeprefix('Upstream: ')}") from None

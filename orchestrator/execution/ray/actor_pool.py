@@ -4,13 +4,13 @@ Ray neither restarts actors nor retries their calls here. The pool reads a dead 
 and starts a new actor under a new number; what to run again is the caller's decision.
 """
 
-import itertools
 import os
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from importlib.metadata import version
 from typing import Any
 
 import ray
@@ -20,13 +20,16 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from engines.interface import Design
 from orchestrator.common.hash_seed import HASH_SEED
 from orchestrator.common.progress import Progress
+from orchestrator.config.packaged import PRODUCT
 from orchestrator.errors import ExperimentError
 from orchestrator.execution.crash_record import CrashReport, read_crash_report
-from orchestrator.execution.pool import Pool, WorkerCrash, WorkerLost
-from orchestrator.execution.ray.actor import Actor, Setup
+from orchestrator.execution.pool import POLL_SECONDS, Pool, WorkerCrash, WorkerLost, packed_arguments, packed_shard
+from orchestrator.execution.ray.actor import Actor
+from orchestrator.execution.ray.shipping import Shipment
 from orchestrator.execution.shards import GroupFailure, Outcome, Shard
+from orchestrator.execution.worker_setup import Setup
 
-POLL_SECONDS, RECOUNT_SECONDS, PENDING_SECONDS = 0.2, 2.0, 30.0
+RECOUNT_SECONDS, PENDING_SECONDS = 2.0, 30.0
 MAX_FAILED_STARTS = 3
 
 
@@ -48,23 +51,25 @@ def _last_line(error: BaseException) -> str:
 
 
 class ActorPool(Pool):
-    """Actors on this machine, or on any node if the setup has a shipment. Actors are started during `wait`."""
+    """Actors on this machine, or on any node if there is a shipment. Actors are started during `wait`."""
 
     def __init__(
         self,
         setup: Setup,
+        shipment: Shipment | None,
         dumps: Callable[[Any], bytes],
         size: int | None,
         most: int,
         reporter: Progress,
         is_private: bool,
+        numbers: Iterator[int],
     ) -> None:
         """`size` is the number of actors, or None for one on each of the cluster's processors, up to `most`."""
         self.dumps, self.size, self.most, self.reporter = dumps, size, most, reporter
         self.slots: dict[int, Slot] = {}
-        self._setup = ray.put(setup)
+        self._start_arguments = ray.put(setup), ray.put(shipment), version(PRODUCT)
         self._options: dict[str, Any] = {"num_cpus": 1}
-        if setup.shipment is None:
+        if shipment is None:
             here = ray.get_runtime_context().get_node_id()
             self._options = {
                 "num_cpus": 0,
@@ -72,8 +77,8 @@ class ActorPool(Pool):
             }
         if not is_private:  # The workers of our own instance inherit it, which is quicker.
             self._options["runtime_env"] = {"env_vars": dict(HASH_SEED)}
-        self._numbers, self._failed_starts = itertools.count(), 0
-        self._counted, self._wanted, self._last_ready = -RECOUNT_SECONDS, 0, time.monotonic()
+        self._numbers, self._failed_starts = numbers, 0
+        self._counted, self.wanted, self._last_ready = -RECOUNT_SECONDS, 0, time.monotonic()
 
     @property
     def actors(self) -> int:  # type: ignore[override]
@@ -84,10 +89,10 @@ class ActorPool(Pool):
         now = time.monotonic()
         if now - self._counted > RECOUNT_SECONDS:
             self._counted = now
-            self._wanted = self.size or max(1, min(int(ray.cluster_resources().get("CPU", 0)), self.most))
-        while len(self.slots) < self._wanted:
+            self.wanted = self.size or max(1, min(int(ray.cluster_resources().get("CPU", 0)), self.most))
+        while len(self.slots) < self.wanted:
             handle = ray.remote(Actor).options(**self._options).remote()
-            self.slots[next(self._numbers)] = Slot(handle, handle.start.remote(self._setup))
+            self.slots[next(self._numbers)] = Slot(handle, handle.start.remote(*self._start_arguments))
         if self.actors:
             self._last_ready = now
         elif now - self._last_ready > PENDING_SECONDS:
@@ -103,30 +108,25 @@ class ActorPool(Pool):
             if time.monotonic() > deadline:
                 return
 
+    def has(self, worker: int) -> bool:
+        return worker in self.slots
+
     def idle(self) -> list[int]:
         return [number for number, slot in self.slots.items() if slot.pending is None]
 
     def _send(self, worker: int, method: str, *arguments: Any) -> Any:
         """Starts a call of a `Worker` method, and returns Ray's reference to its result."""
-        try:
-            payload = self.dumps(arguments)
-        except Exception as error:
-            raise ExperimentError(
-                f"A parameter cannot be sent to workers: {error}. Create it inside the model, or use workers=0."
-            ) from None
-        return self.slots[worker].handle.call.remote(method, payload)
+        return self.slots[worker].handle.call.remote(method, packed_arguments(self.dumps, arguments))
 
     def submit(self, worker: int, shard: Shard) -> None:
-        self.slots[worker].pending = self._send(
-            worker, "run_packed", shard._replace(designs=[]), list(map(tuple, shard.designs))
-        )
+        self.slots[worker].pending = self._send(worker, "run_packed", *packed_shard(shard))
 
-    def wait(self) -> list[tuple[int, Outcome | WorkerCrash]]:
+    def wait(self, seconds: float = POLL_SECONDS) -> list[tuple[int, Outcome | WorkerCrash]]:
         self._grow()
         busy = {slot.pending: number for number, slot in self.slots.items() if slot.pending is not None}
         if not busy:
             return []
-        if ray.wait(list(busy), timeout=POLL_SECONDS)[0]:
+        if ray.wait(list(busy), timeout=seconds)[0]:
             ready = ray.wait(list(busy), num_returns=len(busy), timeout=0)[0]
             replies = [(busy[call], self._collect(busy[call])) for call in ready]
             return [(number, reply) for number, reply in replies if reply is not None]
@@ -202,8 +202,8 @@ class ActorPool(Pool):
             ray.kill(self.slots.pop(number).handle)
 
     def close(self) -> None:
-        for slot in self.slots.values():
-            ray.kill(slot.handle)
+        while self.slots:
+            ray.kill(self.slots.popitem()[1].handle)
 
 
 class ActorGroup:

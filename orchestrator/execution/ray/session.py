@@ -1,8 +1,8 @@
 """Starts a private Ray instance, or joins a cluster.
 
-A private instance is for one run on one machine. It listens locally, asks for a token, and leaves out the services that
-actors do not need. Ray has no settings for some of that, so its private functions are patched while the instance lasts:
-check `_session` and `_patches` whenever Ray is upgraded.
+A private instance is for one command on one machine. It listens locally, asks for a token, and leaves out the services
+that actors do not need. Ray has no settings for some of that, so its private functions are patched while the instance
+lasts: check `_session` and `_patches` whenever Ray is upgraded.
 """
 
 import functools
@@ -38,6 +38,7 @@ SYSTEM = {
 }
 LONGEST_TEMP_PATH = 40  # Ray's socket paths must fit in 107 bytes.
 CONNECT_SECONDS = 5.0
+CANNOT_START = "Ray could not start here: "
 
 
 @functools.cache
@@ -61,21 +62,33 @@ def _environment(values: Mapping[str, str]) -> Iterator[None]:
                 os.environ[name] = value
 
 
+def is_callers_own() -> bool:
+    """Whether this process is connected to Ray already."""
+    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
+
+
 @contextmanager
 def connected(cluster: str, cpus: int) -> Iterator[bool]:
     """Gives whether the instance is our own. The caller's connection is used if there is one, and left open."""
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+    if is_callers_own():
         yield False
         return
-    with interruptible(), _environment(ALWAYS), _private(cpus) if cluster == "local" else _joined(cluster):
+    with _environment(ALWAYS), _private(cpus) if cluster == "local" else _joined(cluster):
         yield cluster == "local"
 
 
-@contextmanager
-def _session(**options: Any) -> Iterator[None]:
-    """Connects with these options of `ray.init`, and shuts down afterwards even if interrupted."""
+def disconnect() -> None:
+    """Leaves Ray, and ends an instance that this process started. Any thread may call it, and more than once."""
     import ray
-    from ray._private import ray_constants, worker
+
+    ray.shutdown()
+
+
+@contextmanager
+def _session(**options: Any) -> Iterator[str]:
+    """Connects with these options of `ray.init` and gives the address. It shuts down afterwards even if interrupted."""
+    import ray
+    from ray._private import ray_constants, utils, worker
     from ray._raylet import AuthenticationTokenLoader, Config
 
     with ExitStack() as patches:
@@ -85,36 +98,92 @@ def _session(**options: Any) -> Iterator[None]:
         patches.enter_context(mock.patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
         # This thread would print a long notice for each dead worker, which we report ourselves.
         patches.enter_context(mock.patch.object(worker, "listen_error_messages", lambda *_: None))
+        patches.enter_context(mock.patch.object(utils, "set_sigterm_handler", lambda *_: None))
         hook = sys.excepthook
         try:
-            ray.init(**options, **QUIETLY)
-            with interruptible():  # Ray has put in a SIGTERM handler of its own.
-                yield
+            with interruptible():  # On leaving, this also removes the SIGTERM handler that Ray's native code puts in.
+                address = ray.init(**options, **QUIETLY)
+            yield getattr(address, "address_info", {}).get("gcs_address", "")
         finally:
             with uninterrupted():
-                ray.shutdown()
+                disconnect()
                 sys.excepthook = hook
+
+
+def private_settings() -> dict[str, str]:
+    """The environment variables of a private instance, and of the driver that uses it."""
+    return {**ALWAYS, "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": _token()}
+
+
+def scratch_folder() -> str:
+    """Makes the folder of a private instance."""
+    base = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
+    return tempfile.mkdtemp(prefix="ray-", dir=base if len(os.fsencode(base)) + 13 <= LONGEST_TEMP_PATH else "/tmp")
+
+
+def start_failure(cause: object) -> RunStopped:
+    return RunStopped(f"{CANNOT_START}{cause} Use workers=0 to run in this process.")
 
 
 @contextmanager
 def _private(cpus: int) -> Iterator[None]:
     """Starts an instance whose processes and files go when this process does, however it ends."""
-    settings = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": _token()}
-    base = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
-    scratch = tempfile.mkdtemp(prefix="ray-", dir=base if len(os.fsencode(base)) + 13 <= LONGEST_TEMP_PATH else "/tmp")
-    with closing(ProcessReaper(scratch)) as reaper, _environment(settings | HASH_SEED), ExitStack() as stack:
-        for owner, name, replacement in _patches(reaper):
-            stack.enter_context(mock.patch.object(owner, name, replacement))
-        options = {"num_cpus": cpus, "num_gpus": 0, "resources": {"TPU": 0}, "include_dashboard": False}
-        try:
-            stack.enter_context(_session(address="local", _temp_dir=scratch, _system_config=dict(SYSTEM), **options))
-        except Exception as error:
-            raise RunStopped(f"Ray could not start here: {error} Use workers=0 to run in this process.") from None
+    scratch = scratch_folder()
+    with (
+        closing(ProcessReaper(scratch)) as reaper,
+        _environment(private_settings() | HASH_SEED),
+        started(scratch, cpus, reaper),
+    ):
         reaper.watch_descendants()  # Ray's agents would outlive their parent by a minute.
         yield
 
 
-def _patches(reaper: ProcessReaper) -> list[tuple[Any, str, Any]]:
+@contextmanager
+def started(scratch: str, cpus: int, reaper: ProcessReaper | None) -> Iterator[str]:
+    """Starts a private instance, and gives its address. The environment must hold `private_settings`."""
+    with ExitStack() as stack:
+        for owner, name, replacement in _patches(reaper):
+            stack.enter_context(mock.patch.object(owner, name, replacement))
+        options = {"num_cpus": cpus, "num_gpus": 0, "resources": {"TPU": 0}, "include_dashboard": False}
+        try:
+            address = stack.enter_context(
+                _session(address="local", _temp_dir=scratch, _system_config=dict(SYSTEM), **options)
+            )
+        except Exception as error:
+            raise start_failure(error) from None
+        yield address
+
+
+@contextmanager
+def imported_for_private_use() -> Iterator[None]:
+    """Imports Ray with the settings under which this process can join a private instance."""
+    with _environment(private_settings()):
+        from ray._private import ray_constants
+
+        with mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False):
+            yield
+
+
+@contextmanager
+def joined_private(address: str, scratch: str) -> Iterator[None]:
+    """Joins the private instance that another process started, within `imported_for_private_use`."""
+    with ExitStack() as stack:
+        with _impatient():
+            stack.enter_context(_session(address=address, _temp_dir=scratch))
+        yield
+
+
+@contextmanager
+def _impatient() -> Iterator[None]:
+    """Makes Ray give up within seconds on an instance that does not answer."""
+    with _environment({"RAY_gcs_server_request_timeout_seconds": "5", "RAY_py_gcs_connect_timeout_s": "5"}):
+        from ray._private import ray_constants
+
+        with mock.patch.object(ray_constants, "NUM_REDIS_GET_RETRIES", 1):
+            yield
+
+
+def _patches(reaper: ProcessReaper | None) -> list[tuple[Any, str, Any]]:
     """The owner, name and replacement of each attribute of Ray that a private instance changes."""
     from ray._private import ray_constants, services, utils
     from ray._private.node import Node
@@ -122,9 +191,10 @@ def _patches(reaper: ProcessReaper) -> list[tuple[Any, str, Any]]:
     start_process, start_node, kill_all = services.start_ray_process, Node.start_ray_processes, Node.kill_all_processes
 
     def start_watched(*arguments: Any, **keywords: Any) -> Any:
-        started = start_process(*arguments, **keywords)
-        reaper.watch(started.process.pid)
-        return started
+        info = start_process(*arguments, **keywords)
+        if reaper:
+            reaper.watch(info.process.pid)
+        return info
 
     def start_and_await(node: Any) -> None:
         """Ray itself looks for the new node only once a second."""
@@ -134,7 +204,8 @@ def _patches(reaper: ProcessReaper) -> list[tuple[Any, str, Any]]:
             time.sleep(0.02)
 
     def kill_at_once(node: Any, **_: Any) -> None:
-        reaper.watch_descendants()
+        if reaper:
+            reaper.watch_descendants()
         kill_all(node, check_alive=False, allow_graceful=False, wait=True)
 
     return [
@@ -183,11 +254,8 @@ def _joined(cluster: str) -> Iterator[None]:
         ) from None
     with ExitStack() as stack:
         try:
-            with _environment({"RAY_gcs_server_request_timeout_seconds": "5", "RAY_py_gcs_connect_timeout_s": "5"}):
-                from ray._private import ray_constants
-
-                with mock.patch.object(ray_constants, "NUM_REDIS_GET_RETRIES", 1):
-                    stack.enter_context(_session(address=address))
+            with _impatient():
+                stack.enter_context(_session(address=address))
         except Exception as error:
             raise ExperimentError(
                 f"Cannot join the Ray cluster at {address}: {' '.join(str(error).split())[:400]} "

@@ -1,0 +1,40 @@
+"""Builds the worker of a process other than the driver. The child process and the actors do it alike."""
+
+import gc
+import os
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+from engines.compiler.cache import compiling
+from orchestrator.execution.crash_record import CrashRecorder
+from orchestrator.execution.output_capture import FilePrints
+from orchestrator.execution.worker import Worker
+from orchestrator.loading.file_watch import FileWatcher
+from orchestrator.loading.model_source import ModelSource
+
+_loaded = ExitStack()  # The model stays loaded until the process ends.
+
+
+class Setup(NamedTuple):
+    """What a process needs to load the model."""
+
+    source: ModelSource
+    start_folder: str
+    compile: bool
+    timeout: float | None
+    search_path: list[str]
+
+
+def load_worker(setup: Setup, record_folder: Path) -> Worker:
+    """Loads the model, or raises ExperimentError. From now on, prints and the crash record go to `record_folder`."""
+    recorder = CrashRecorder(record_folder, setup.timeout)
+    prints, inputs = FilePrints(record_folder / "prints"), FileWatcher()
+    compiling.listener = recorder.pause
+    os.chdir(setup.start_folder)
+    sys.path += [entry for entry in setup.search_path if entry not in sys.path]
+    model = _loaded.enter_context(setup.source.loaded(inputs.watched))
+    prints.take()  # The driver has logged what importing prints.
+    gc.freeze()  # The libraries' objects would otherwise be searched by every full collection.
+    return Worker(setup.source, model, setup.compile, prints, inputs, recorder)
