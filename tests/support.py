@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import subprocess
 import sys
 import textwrap
@@ -38,6 +39,13 @@ def _command(arguments):
 def orchestrate(*arguments, **options):
     done = subprocess.run(_command(arguments), capture_output=True, text=True, timeout=300, **options)
     return Reply(done.returncode, done.stdout, done.stderr)
+
+
+def after_size(err):
+    """The lines on standard error after the first, which must be the run's size."""
+    size, *rest = err.splitlines()
+    assert re.match(r"[\d,]+ points? ", size), err
+    return rest
 
 
 def start(*arguments):

@@ -120,6 +120,10 @@ class Feature(Generic[Section]):
 
     # The run
 
+    def size(self, experiment: Experiment, engine: str) -> str | None:
+        """How much work an engine has ahead, in a few words, if `run` chooses that work."""
+        return None
+
     def run(self, scheduler: Scheduler, engine: str) -> Tables | None:
         """Chooses an engine's work as results come in, and returns tables with a `point` column.
 

@@ -12,13 +12,14 @@ from orchestrator.features.base import Feature, Tables
 from orchestrator.summary.formatting import (
     Columns,
     number,
+    product_of_runs,
     table_blocks,
 )
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from engines.analysis.stopping import Stage
+    from engines.analysis.stopping import Stage, Target
     from orchestrator.common.console import Block
     from orchestrator.config.schema import Config
     from orchestrator.execution.scheduler import Scheduler
@@ -51,6 +52,13 @@ class Precision(Feature[schema.Precision]):
         if not any(experiment.engine_class(name).replicated for name in engines):
             raise ExperimentError(f"engine={engines[0]} is exact, so it needs no precision. Drop one of them.")
 
+    def size(self, experiment: Experiment, engine: str) -> str | None:
+        if not experiment.engine_class(engine).replicated:
+            return None
+        target = _target(self.section(experiment.config))
+        first = product_of_runs([target.first_size(point.settings.replications) for point in experiment.points])
+        return f"{first} at first, and up to {target.max_replications:,} a point to reach the precision"
+
     def run(self, scheduler: Scheduler, engine: str) -> Tables | None:
         if not scheduler.experiment.engine_class(engine).replicated:
             return None
@@ -74,16 +82,22 @@ class Precision(Feature[schema.Precision]):
             yield f"Warm-up: {output} {advice}."
 
 
+def _target(asked: schema.Precision) -> Target:
+    from engines.analysis.stopping import Target
+
+    return Target(asked.relative, asked.absolute, asked.max_replications, asked.min_replications)
+
+
 def _replicate(scheduler: Scheduler, engine: str, asked: schema.Precision) -> pa.Table:
     """The points go through their stages together, to keep the workers busy."""
     import pyarrow as pa
 
-    from engines.analysis.stopping import Target, judge_stage
+    from engines.analysis.stopping import judge_stage
     from orchestrator.features.output_values import Observer
 
     experiment = scheduler.experiment
     observer = Observer(scheduler, engine, "precision", asked.output)
-    target = Target(asked.relative, asked.absolute, asked.max_replications, asked.min_replications)
+    target = _target(asked)
     sizes = {place: target.first_size(point.settings.replications) for place, point in enumerate(experiment.points)}
     stages: dict[int, Stage] = {}
     while sizes:

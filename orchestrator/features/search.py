@@ -21,6 +21,7 @@ from orchestrator.features.base import Feature, Tables, Tracked
 from orchestrator.summary.formatting import (
     Columns,
     Row,
+    counted,
     describe_point,
     estimate,
     format_interval,
@@ -70,6 +71,12 @@ class Search(Feature[schema.Search]):
                 raise ExperimentError("search=descent needs designs: {allocations: NAME, total:, parts:}, and no grid.")
             if options["start"] and tuple(options["start"]) not in shares:
                 raise ExperimentError(f"search.start={options['start']} is none of the allocations. Check its total.")
+
+    def size(self, experiment: Experiment, engine: str) -> str:
+        asked = self.section(experiment.config)
+        text = f"{counted(len(experiment.points), 'point')}, among which search={asked.name} chooses what to run"
+        budget = asked.options.get("budget")
+        return f"{text}, on a budget of {counted(int(budget), 'run')}" if budget else text
 
     def run(self, scheduler: Scheduler, engine: str) -> Tables:
         from orchestrator.features.output_values import Observer

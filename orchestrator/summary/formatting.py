@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -24,6 +24,18 @@ def number(value: Any, digits: int = 5) -> str:
     if isinstance(value, int) or 10**digits <= abs(value) < 1e12:
         return f"{value:,.0f}" if abs(value) < 1e15 else f"{value:.3g}"
     return f"{value:,.{digits}g}"
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 point" or "2,000 points"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def product_of_runs(replications: Sequence[int]) -> str:
+    """Such as "8 points x 100 replications = 800 runs", from each point's number of replications."""
+    fewest, most = min(replications), max(replications)
+    each = counted(most, "replication") if fewest == most else f"{fewest:,} to {most:,} replications"
+    return f"{counted(len(replications), 'point')} x {each} = {counted(sum(replications), 'run')}"
 
 
 def _last_place(row: Row) -> int | None:

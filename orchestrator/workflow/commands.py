@@ -61,10 +61,10 @@ def single_values(arguments: Sequence[str], allowed: Sequence[str], command: str
 
 
 def _execute(opener: Opener, reporter: Progress) -> "Finished":
-    with opened(opener, reporter) as (experiment, prints, inputs):
+    with opened(opener, reporter) as stage:
         from orchestrator.workflow.runner import execute
 
-        return execute(experiment, reporter, prints, inputs)
+        return execute(stage, reporter)
 
 
 def open_with_features(request: Request, loading: Loading = nullcontext) -> AbstractContextManager[Experiment]:

@@ -4,7 +4,7 @@ import itertools
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from datetime import datetime
 from functools import partial
@@ -20,7 +20,6 @@ from orchestrator.common.write_errors import why_read_only
 from orchestrator.config.request import Request
 from orchestrator.errors import ExperimentError, RunStopped
 from orchestrator.execution.failures import AllFailed
-from orchestrator.execution.output_capture import CapturedPrints
 from orchestrator.execution.scheduler import Scheduler
 from orchestrator.execution.unused_params import check_branches
 from orchestrator.execution.worker import Worker
@@ -28,7 +27,6 @@ from orchestrator.experiment.experiment import Experiment, as_experiment_errors,
 from orchestrator.features import FEATURES, asked
 from orchestrator.features.base import Tables
 from orchestrator.features.derived import result_warnings, write_derived, write_tables
-from orchestrator.loading.file_watch import FileWatcher
 from orchestrator.store.definition import first_manifest, save_experiment, write_manifest
 from orchestrator.store.folder import Folder
 from orchestrator.store.named_inputs import Mentions
@@ -40,7 +38,8 @@ from orchestrator.store.writer import Writer, clear_results, locked
 from orchestrator.summary.estimates import with_points
 from orchestrator.summary.performance import is_measured, work_of
 from orchestrator.tracking.tracker import Tracker
-from orchestrator.workflow.opening import opened
+from orchestrator.workflow.opening import Opened, opened
+from orchestrator.workflow.size import size_of
 from orchestrator.workflow.stages import with_upstream
 
 
@@ -91,7 +90,9 @@ def _output_folder(experiment: Experiment) -> Iterator[Path]:
         raise
 
 
-def _join_stored(experiment: Experiment, path: Path, reporter: Progress) -> tuple[Experiment, InputRecord]:
+def _join_stored(
+    experiment: Experiment, path: Path, reporter: Progress, show_size: Callable[[Experiment, Folder | None], None]
+) -> tuple[Experiment, InputRecord]:
     """Joins the experiment to what its folder holds, and stores its definition there."""
     earlier = Folder(path) if (path / "manifest.json").exists() else None
     manifest = earlier.manifest if earlier else first_manifest()
@@ -113,6 +114,7 @@ def _join_stored(experiment: Experiment, path: Path, reporter: Progress) -> tupl
         prepared: Tables = {}
         for feature in asked(experiment.config):
             prepared |= feature.prepare(experiment)
+    show_size(experiment, earlier)
     experiment.config.output = str(path)
     mentions = Mentions(experiment)
     libraries = library_versions(mentions.packages())
@@ -140,16 +142,22 @@ def _landmark(experiment: Experiment, record: InputRecord) -> str | None:
     return next(filter(os.path.isfile, map(str, inside)), None)
 
 
-def execute(
-    experiment: Experiment, reporter: Progress, prints: CapturedPrints, inputs: FileWatcher, is_stage: bool = False
-) -> Finished:
+def execute(stage: Opened, reporter: Progress, is_stage: bool = False) -> Finished:
     """Runs the experiment into its folder. One that `is_stage` prints no results, and resumes through the last."""
+    experiment = stage.experiment
+
+    def show_size(planned: Experiment, earlier: Folder | None) -> None:
+        is_in_hierarchy = is_stage or stage.experiment.pending
+        reporter.note((f"{planned.config.name}: " if is_in_hierarchy else "") + size_of(planned, earlier))
+        stage.notes.release()
+
     with interruptible(), _output_folder(experiment) as path, locked(path):
         try:
             if experiment.pending:
+                show_size(experiment, None)
                 experiment = with_upstream(experiment, path, reporter, _run_stage)
-            experiment, record = _join_stored(experiment, path, reporter)
-            worker = Worker(experiment.source, experiment.model, experiment.config.compile, prints, inputs)
+            experiment, record = _join_stored(experiment, path, reporter, show_size)
+            worker = Worker(experiment.source, experiment.model, experiment.config.compile, stage.prints, stage.inputs)
             with record.sparing_outputs():
                 return _finish(experiment, path, reporter, worker, is_stage)
         except KeyboardInterrupt:
@@ -160,7 +168,7 @@ def execute(
 
 def _run_stage(request: Request, reporter: Progress) -> None:
     with opened(lambda loading: open_experiment(request, loading, FEATURES), reporter) as stage:
-        execute(stage.experiment, reporter, stage.prints, stage.inputs, is_stage=True)
+        execute(stage, reporter, is_stage=True)
 
 
 def _finish(experiment: Experiment, path: Path, reporter: Progress, worker: Worker, is_stage: bool) -> Finished:

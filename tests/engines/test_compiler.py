@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from support import assert_same, orchestrate, quick, row, write
+from support import after_size, assert_same, orchestrate, quick, row, write
 
 from engines import StepModel, with_item
 from engines.compiler.cache import compiling
@@ -211,7 +211,7 @@ def test_what_cannot_be_compiled_runs_interpreted_with_one_line(model, construct
     results = quick(model, engine=["merge", "baseline"], horizon=4)
     assert results.summary["mean"].tolist() == [mean, mean]
     assert not results.performance["compiled"].any()
-    (line,) = capsys.readouterr().err.splitlines()
+    (line,) = after_size(capsys.readouterr().err)
     assert construct in line
 
 

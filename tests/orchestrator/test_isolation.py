@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 import pytest
-from support import HERE, assert_same, orchestrate, quick, write
+from support import HERE, after_size, assert_same, orchestrate, quick, write
 
 from orchestrator import load
 from orchestrator.execution import isolation
@@ -166,7 +166,7 @@ def test_a_model_that_clears_its_state_is_not_isolated(capsys):
     work = [json.loads(line)["work"] for line in (results.folder / "journal.jsonl").read_text().splitlines()]
     assert sum(each.get("checked", 0) for each in work) >= 3
     assert not any("isolated" in each for each in work)
-    assert capsys.readouterr().err == ""
+    assert after_size(capsys.readouterr().err) == []
 
 
 PROCESSES = """
@@ -228,7 +228,7 @@ def test_results_do_not_depend_on_the_hash_seed():
     for seed, workers in (("1", "workers=0"), ("2", "workers=1")):
         environment = {**os.environ, "PYTHONHASHSEED": seed}
         reply = orchestrate("run", "model=m.py:day", *HERE, workers, f"output={seed}", env=environment)
-        assert (reply.status, reply.err) == (0, "")
+        assert (reply.status, after_size(reply.err)) == (0, [])
     assert_same(load("1"), load("2"))
     assert orchestrate("replay", "1", "replication=7", env=environment).err == ""
 

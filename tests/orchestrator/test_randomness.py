@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_same, quick, write
+from support import after_size, assert_same, quick, write
 
 pytestmark = pytest.mark.slow
 
@@ -43,7 +43,7 @@ def test_module_level_generators_draw_independently_and_the_same_anywhere(capsys
     keys = {"params": {"x": stats.uniform()}, "replications": 1000}
     here = quick("m.py:model", **keys)
     assert_independent_and_uniform(here)
-    assert capsys.readouterr().err == ""
+    assert after_size(capsys.readouterr().err) == []
     for way in ({"workers": 2}, {"isolate": True, "replications": 5}, {"engine": "clone", "replications": 5}):
         other = quick("m.py:model", **keys | way).replications.filter(like="outputs.")
         assert other.equals(here.replications.filter(like="outputs.")[: len(other)])
@@ -107,4 +107,4 @@ def test_sound_seeding_draws_no_remark(line, capsys):
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         quick("m.py:model", replications=5)
-    assert capsys.readouterr().err == ""
+    assert after_size(capsys.readouterr().err) == []

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import assert_same, orchestrate, quick, start, wait_until, write
+from support import after_size, assert_same, orchestrate, quick, start, wait_until, write
 
 from orchestrator import load
 from orchestrator.common.processes import end_processes
@@ -113,7 +113,7 @@ def test_a_package_missing_on_a_node_is_named(cluster, tmp_path, monkeypatch):
     write("project/m.py", "import only_here\ndef model(): return 1")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path / "installed"))
     reply = orchestrate("run", "model=m.py:model", f"cluster={cluster[0]}", "tracking=false", cwd="project")
-    assert (reply.status, len(reply.err.splitlines())) == (2, 1)
+    assert (reply.status, len(after_size(reply.err))) == (2, 1)
     assert "No module named 'only_here'" in reply.err
 
 

@@ -175,7 +175,7 @@ def test_a_script_without_a_main_guard():
         print(run(model, replications=9, tracking=False).performance["workers"][0] > 0)
     """
     done = subprocess.run([sys.executable, write("script.py", script)], capture_output=True, text=True, timeout=200)
-    assert (done.stdout.split(), done.stderr) == (["once", "True"], "")
+    assert (done.stdout.split(), done.stderr) == (["once", "True"], "1 point x 9 replications = 9 runs\n")
 
 
 def test_a_model_that_cannot_be_sent_says_so():

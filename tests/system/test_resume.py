@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 import pytest
-from support import HERE, ROOT, assert_same, orchestrate, quick, row, start, wait_until, write
+from support import HERE, ROOT, after_size, assert_same, orchestrate, quick, row, start, wait_until, write
 
 from orchestrator import ExperimentError, load
 from orchestrator.cli import main
@@ -166,7 +166,7 @@ def test_a_disk_that_refuses_writes_stops_the_run_and_loses_nothing():
     full = orchestrate(
         "resume", "out", "replications=900", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000))
     )
-    assert (full.status, len(full.err.splitlines())) == (1, 1)
+    assert (full.status, len(after_size(full.err))) == (1, 1)
     assert "Free some space" in full.err
     assert len(load("out").replications) >= 5
     assert orchestrate("resume", "out").status == 0
