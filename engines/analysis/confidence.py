@@ -1,7 +1,8 @@
 """Confidence intervals for means, on whole arrays at once."""
 
 import numpy as np
-from scipy import special
+
+from engines.analysis import special
 
 
 def student_half_width(sd: np.ndarray, n: np.ndarray, confidence: float) -> np.ndarray:

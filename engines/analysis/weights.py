@@ -1,7 +1,8 @@
 """Finds the outputs that weighted passes, such as those of `split`, estimate from too small an effective sample."""
 
 import numpy as np
-from scipy import special
+
+from engines.analysis import special
 
 MIN_EFFECTIVE = 16
 FALSE_DEPENDENCE = 0.001  # the chance of finding that an output follows the total weight when it does not

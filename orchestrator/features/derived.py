@@ -1,15 +1,16 @@
 """The files and the warnings that follow from a folder's stored parts."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from orchestrator.common import arrow
 from orchestrator.features import asked
 from orchestrator.features.base import Tables
 from orchestrator.store.folder import Folder
@@ -67,13 +68,25 @@ def result_warnings(folder: Folder, summary: pa.Table) -> list[str]:
     if not any(feature.points_are_fitted for feature in features):
         found += inert_doubts(folder, summary)
     found += series_doubts(folder, summary)
-    frame = summary.select(["engine", "output", "time", "sd", "n", "n_missing", "exact", "unresolved"]).to_pandas()
     for engine in folder.engines:
-        found += _engine_warnings(folder, engine, frame[frame["engine"] == engine])
+        found += _engine_warnings(folder, engine, summary.filter(pc.equal(summary["engine"], arrow.scalar(engine))))
     return list(dict.fromkeys(found))
 
 
-def _engine_warnings(folder: Folder, engine: str, rows: pd.DataFrame) -> Iterator[str]:
+def _missing_finals(rows: pa.Table) -> Counter[str]:
+    """How many final values of each output are missing. One that only some points have is no cause for doubt."""
+    finals = rows.filter(rows["time"].is_null())
+    outputs, sizes, gaps = (finals[name].to_pylist() for name in ("output", "n", "n_missing"))
+    seen = {output for output, n in zip(outputs, sizes, strict=True) if n}
+    never_seen = {output for output, n in zip(outputs, sizes, strict=True) if n == 0} - seen
+    missing: Counter[str] = Counter()
+    for output, n, n_missing in zip(outputs, sizes, gaps, strict=True):
+        if n or output in never_seen:
+            missing[output] += n_missing or 0
+    return missing
+
+
+def _engine_warnings(folder: Folder, engine: str, rows: pa.Table) -> Iterator[str]:
     """Failures, replications that never differ, missing values, and probability that was cut off."""
     failed = folder.failed(engine)
     if failed:
@@ -83,27 +96,24 @@ def _engine_warnings(folder: Folder, engine: str, rows: pd.DataFrame) -> Iterato
             f"which may bias the means. They are listed in {folder.path / 'failures'}."
         )
 
-    sampled = rows[rows["n"] > 1]
+    n, n_missing, sd = (arrow.to_numpy(rows[name]) for name in ("n", "n_missing", "sd"))
+    sampled = sd[n > 1]
     is_tree = bool(folder.files("distribution", engine))
-    is_sometimes_finite = (rows["n"] > 0) & (rows["n_missing"] > failed)
-    if len(sampled) and (sampled["sd"] == 0).all() and not is_sometimes_finite.any() and not is_tree:
+    is_sometimes_finite = (n > 0) & (n_missing > failed)
+    if len(sampled) and (sampled == 0).all() and not is_sometimes_finite.any() and not is_tree:
         yield (
             f"All replications are identical under {engine}. "
             "Unless the outputs are certain or rare events, the model "
             "fixes its own seed: remove that, or draw from its rng or seed argument."
         )
 
-    finals = rows[rows["time"].isna()]
-    # An output that only some points have is no cause for doubt.
-    finals = finals[(finals["n"] > 0) | (finals.groupby("output")["n"].transform("max") == 0)]
-    missing = finals.groupby("output", sort=False)["n_missing"].sum()
-    names = missing.index[missing > failed]
+    names = [name for name, count in _missing_finals(rows).items() if count > failed]
     if len(names) and len(sampled):
         yield (
             f"Some values of {', '.join(names[:5])} are missing or not finite. "
             f"The statistics leave them out; see n_missing.{keyed_by_time_advice(names)}"
         )
 
-    unresolved = np.max(rows["unresolved"][~rows["exact"]].to_numpy(), initial=0)
+    unresolved = np.max(arrow.to_numpy(rows["unresolved"])[~arrow.to_numpy(rows["exact"])], initial=0)
     if unresolved > 1e-12:
         yield f"{engine} cut off a probability of up to {unresolved:.2g}, which the means leave out; see unresolved."

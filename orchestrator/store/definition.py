@@ -23,6 +23,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from orchestrator.common import arrow
 from orchestrator.common.yaml_text import to_yaml
 from orchestrator.config.own_engines import TARGET, OwnEngine
 from orchestrator.config.packaged import PRODUCT, defaults, option_defaults
@@ -90,7 +91,7 @@ def points_table(points: list[Point], fed: Collection[str] = (), compared: Colle
 
     Those that `compare_to` names are shown in full, since its reference is looked up in this table.
     """
-    columns: dict[str, Any] = {"point": pa.array(range(len(points)), pa.int64())}
+    columns: dict[str, Any] = {"point": arrow.from_list(range(len(points)), pa.int64())}
     for part in ("params", "config"):
         mappings = [getattr(point, part) for point in points]
         for name in {name: None for mapping in mappings for name in mapping}:

@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from engines.collector import Failure, ResultCollector, ScalarBlock, TimeSeries
+from orchestrator.common import arrow
 from orchestrator.loading.encoding import plain
 
 KEYS = [("point", pa.int64()), ("engine", pa.string()), ("replication", pa.int64())]
@@ -32,7 +33,14 @@ BOOLEAN = b"boolean:"  # before an output's name in a part's metadata, if the mo
 
 
 def _keys(engine: str, points: Any, replications: Any) -> dict[str, Any]:
-    return {"point": points, "engine": pa.repeat(engine, len(points)), "replication": replications}
+    return {"point": points, "engine": pa.repeat(arrow.scalar(engine), len(points)), "replication": replications}
+
+
+def _table(columns: dict[str, Any]) -> pa.Table:
+    """From NumPy's arrays and Arrow's."""
+    return pa.table(
+        {name: arrow.from_numpy(each) if isinstance(each, np.ndarray) else each for name, each in columns.items()}
+    )
 
 
 def _broadcast_column(items: Sequence[Any], lengths: Sequence[int], kind: type) -> np.ndarray:
@@ -44,14 +52,20 @@ def _broadcast_column(items: Sequence[Any], lengths: Sequence[int], kind: type) 
     )
 
 
+def _repeated(texts: Sequence[str | None], lengths: Sequence[int]) -> pa.Array:
+    places = np.repeat(np.arange(len(texts)), lengths)
+    return arrow.from_list(texts, pa.string()).take(arrow.from_numpy(places))
+
+
 def _long_columns(engine: str, parts: Sequence[Any], times: Sequence[Any]) -> tuple[dict[str, Any], list[int]]:
     """The columns that series and distributions share, and the number of rows from each part."""
     lengths = [len(part.values) for part in parts]
     points, replications = (_broadcast_column([part[field] for part in parts], lengths, np.int64) for field in (0, 1))
+    all_times = _broadcast_column(times, lengths, float)
     return {
         **_keys(engine, points, replications),
-        "output": pa.array([part.name for part in parts]).take(np.repeat(np.arange(len(parts)), lengths)),
-        "time": pa.array(_broadcast_column(times, lengths, float), from_pandas=True),
+        "output": _repeated([part.name for part in parts], lengths),
+        "time": arrow.from_numpy(all_times, np.isnan(all_times)),
         "value": np.concatenate([part.values for part in parts]),
     }, lengths
 
@@ -72,16 +86,15 @@ def _number_table(engine: str, blocks: Sequence[ScalarBlock]) -> pa.Table:
         for column, name in enumerate(block.names):
             columns[f"outputs.{name}"][start : start + len(block.points)] = block.values[:, column]
         start += len(block.points)
-    return pa.table({**_keys(engine, points, replications), **columns})
+    return _table({**_keys(engine, points, replications), **columns})
 
 
 def _series_table(engine: str, parts: Sequence[TimeSeries]) -> pa.Table:
     """It has the column `time_unit` only if some times were durations or dates."""
     columns, lengths = _long_columns(engine, parts, [part.times for part in parts])
     if any(part.time_unit for part in parts):
-        units = pa.array([part.time_unit for part in parts], pa.string())
-        columns["time_unit"] = units.take(np.repeat(np.arange(len(parts)), lengths))
-    return pa.table(columns)
+        columns["time_unit"] = _repeated([part.time_unit for part in parts], lengths)
+    return _table(columns)
 
 
 def collected_tables(engine: str, collector: ResultCollector) -> dict[str, pa.Table]:
@@ -100,7 +113,7 @@ def collected_tables(engine: str, collector: ResultCollector) -> dict[str, pa.Ta
         columns["probability"] = np.concatenate([part.probabilities for part in parts])
         columns["unresolved"] = _broadcast_column([part.unresolved for part in parts], lengths, float)
         columns["exact"] = _broadcast_column([part.exact for part in parts], lengths, bool)
-        tables["distribution"] = pa.table(columns)
+        tables["distribution"] = _table(columns)
     if collector.failures:
         tables["failures"] = failure_table(engine, collector.failures)
     frames = defaultdict(list)
@@ -130,7 +143,7 @@ def _frame_table(engine: str, point: int, replication: int, frame: Any) -> pa.Ta
 def column_of(values: Any) -> pa.Array:
     """Values of one type as they are, and any others as text."""
     try:
-        array = pa.array(values)
+        array = arrow.from_list(values) if type(values) is list else pa.array(values)
         if pa.types.is_dictionary(array.type):
             return array.cast(array.type.value_type)
         if "struct" not in str(array.type):

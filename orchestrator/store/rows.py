@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
+from orchestrator.common import arrow
 from orchestrator.store.parts import TABLE, concatenate
 
 if TYPE_CHECKING:  # Workers import this module, and need not wait for the config's classes.
@@ -21,9 +21,9 @@ def rows_of(tables: Iterable[tuple[str, pa.Table]], point: int, replication: int
     """One replication's rows in each kind of table that has any, without the key columns."""
     found = {}
     for kind, table in tables:
-        is_wanted = pc.and_(pc.equal(table["point"], point), pc.equal(table["replication"], replication))
-        if len(rows := table.filter(is_wanted)):
-            found[kind] = rows.drop_columns(["point", "engine", "replication"])
+        is_wanted = (arrow.to_numpy(table["point"]) == point) & (arrow.to_numpy(table["replication"]) == replication)
+        if is_wanted.any():
+            found[kind] = table.filter(arrow.from_numpy(is_wanted)).drop_columns(["point", "engine", "replication"])
     return found
 
 
@@ -40,6 +40,8 @@ def stored_rows(folder: "Folder", engine: str, point: int, replication: int) -> 
 
 def _by_output(rows: Mapping[str, pa.Table]) -> dict[str, pa.Table]:
     """Splits a replication's rows into a table for each output, under the name that messages give it."""
+    import pyarrow.compute as pc  # A worker that compares nothing need not wait for it.
+
     found = {}
     for kind, table in rows.items():
         if kind == "replications":
@@ -51,7 +53,9 @@ def _by_output(rows: Mapping[str, pa.Table]) -> dict[str, pa.Table]:
             found[kind.removeprefix(TABLE)] = table
         else:
             for name in table["output"].unique().to_pylist():
-                found[name if kind == "series" else f"{name} ({kind})"] = table.filter(pc.equal(table["output"], name))
+                found[name if kind == "series" else f"{name} ({kind})"] = table.filter(
+                    pc.equal(table["output"], arrow.scalar(name))
+                )
     return found
 
 
@@ -62,7 +66,7 @@ def _is_same(first: pa.Table | None, second: pa.Table | None) -> bool:
     for column in concatenate([first, second]).columns:  # That gives both the same columns and types.
         one, other = column[: len(first)], column[len(first) :]
         if pa.types.is_floating(column.type):
-            if not np.allclose(one.to_numpy(), other.to_numpy(), rtol=TOLERANCE, atol=0, equal_nan=True):
+            if not np.allclose(arrow.to_numpy(one), arrow.to_numpy(other), rtol=TOLERANCE, atol=0, equal_nan=True):
                 return False
         elif not one.equals(other) and repr(one.to_pylist()) != repr(other.to_pylist()):  # Lists may hold NaN.
             return False

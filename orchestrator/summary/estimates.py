@@ -1,24 +1,30 @@
 """Summarises a folder's parts, in memory that does not grow with their number."""
 
+from __future__ import annotations
+
 import json
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from engines.analysis.evidence import FEW_EFFECTIVE
-from engines.analysis.statistics import QUANTILES, distribution_statistics, sample_statistics
+from engines.analysis.statistics import QUANTILES, Columns, distribution_statistics, sample_statistics
 from engines.analysis.weights import too_few_effective
+from orchestrator.common import arrow
 from orchestrator.errors import ExperimentError
 from orchestrator.loading.fingerprint import digest
 from orchestrator.store.folder import Folder
 from orchestrator.store.parts import BOOLEAN, SCHEMAS
-from orchestrator.summary.time_grids import Grids
+
+if TYPE_CHECKING:  # Only series and distributions need pandas, which is slow to import.
+    import pandas as pd
+
+    from orchestrator.summary.time_grids import Grids
 
 RECORD = np.dtype([("point", "i4"), ("output", "i4"), ("time", "f8"), ("value", "f8")])
 FINAL = -np.inf  # the time of a final value, which sorts first
@@ -52,7 +58,7 @@ class _Names(dict[str, int]):
 
     def numbers(self, column: pa.ChunkedArray) -> np.ndarray:
         encoded = column.combine_chunks().dictionary_encode()
-        return np.array([self[name] for name in encoded.dictionary.to_pylist()], int)[encoded.indices.to_numpy()]
+        return np.array([self[name] for name in encoded.dictionary.to_pylist()], int)[arrow.to_numpy(encoded.indices)]
 
 
 def _records(point: Any, output: Any, time: Any, value: Any) -> np.ndarray:
@@ -70,15 +76,15 @@ def _long_records(table: pa.Table, names: _Names) -> np.ndarray:
 
 
 def _sampled_records(
-    folder: Folder, engine: str, names: _Names, attempted: np.ndarray, grids: Grids
+    folder: Folder, engine: str, names: _Names, attempted: np.ndarray, grids: Grids | None
 ) -> Iterator[np.ndarray]:
     for part in folder.parts("replications", engine):
         for column in part.column_names[3:]:
             output = names[column.removeprefix("outputs.")]
-            yield _records(part["point"].to_numpy(), output, FINAL, part[column].to_numpy())
+            yield _records(arrow.to_numpy(part["point"]), output, FINAL, arrow.to_numpy(part[column]))
     for output in list(names.values()):  # Every point gets a row for every number, even with no value.
         yield _records(np.flatnonzero(attempted), output, FINAL, np.nan)
-    for part in grids.tables():
+    for part in grids.tables() if grids else ():
         yield _long_records(part, names)
 
 
@@ -105,14 +111,28 @@ def _buckets(records: Iterator[np.ndarray], size: int) -> Iterator[np.ndarray]:
             yield np.fromfile(path, RECORD)
 
 
-def _grouped(records: np.ndarray) -> tuple[np.ndarray, pd.DataFrame]:
+def _numbered(values: np.ndarray) -> tuple[np.ndarray, int]:
+    """Numbers the distinct values in the order in which they first appear, and counts them."""
+    encoded = arrow.from_numpy(values).dictionary_encode()
+    return arrow.to_numpy(encoded.indices).astype(np.int64), len(encoded.dictionary)
+
+
+def _grouped(records: np.ndarray) -> tuple[np.ndarray, Columns]:
     """Each record's group, and each group's keys."""
-    times, distinct = pd.factorize(records["time"] + 0.0)
-    pairs = pd.factorize(records["point"].astype(np.int64) << 32 | records["output"])[0]
-    groups, found = pd.factorize(pairs * len(distinct) + times)
-    examples = np.empty(len(found), np.int64)
+    times, n_times = _numbered(records["time"] + 0.0)
+    pairs, _ = _numbered(records["point"].astype(np.int64) << 32 | records["output"])
+    groups, count = _numbered(pairs * n_times + times)
+    examples = np.empty(count, np.int64)
     examples[groups] = np.arange(len(records))
-    return groups, pd.DataFrame({key: records[key][examples] for key in KEYS})
+    return groups, {key: records[key][examples] for key in KEYS}
+
+
+def _stacked(parts: list[Columns]) -> Columns:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _rows(columns: Columns, chosen: np.ndarray) -> Columns:
+    return {name: column[chosen] for name, column in columns.items()}
 
 
 def text_names(folder: Folder) -> set[str]:
@@ -127,31 +147,34 @@ def boolean_names(folder: Folder, engine: str) -> set[str]:
     return {key.removeprefix(BOOLEAN).decode() for key in keys if key.startswith(BOOLEAN)}
 
 
-def _sampled(folder: Folder, engine: str, names: _Names, grids: Grids) -> pd.DataFrame:
+def _sampled(folder: Folder, engine: str, names: _Names, grids: Grids | None) -> Columns:
     """The statistics of an engine's replications, for each point, output and time."""
     attempted = folder.coverage[engine].counts(len(folder.points))
     for part in folder.parts("failures", engine):
-        attempted += np.bincount(part["point"].to_numpy(), minlength=len(attempted))
+        attempted += np.bincount(arrow.to_numpy(part["point"]), minlength=len(attempted))
     size = sum(file["rows"] * (file["columns"] - 3) for file in folder.files("replications", engine))
-    size += sum(file["rows"] for file in folder.files("series", engine)) + grids.added_rows
-    frames, booleans = [], boolean_names(folder, engine)
+    size += sum(file["rows"] for file in folder.files("series", engine)) + (grids.added_rows if grids else 0)
+    parts, booleans = [], boolean_names(folder, engine)
     for records in _buckets(_sampled_records(folder, engine, names, attempted, grids), size):
         groups, keys = _grouped(records)
         are_draws = not folder.files("distribution", engine)
         is_boolean = np.isin(keys["output"], [names[name] for name in booleans & names.keys()])
         statistics = sample_statistics(
-            groups, records["value"], len(keys), folder.config.confidence, are_draws, boolean=is_boolean
+            groups, records["value"], len(is_boolean), folder.config.confidence, are_draws, boolean=is_boolean
         )
         statistics["n_needed"] = statistics.pop("needed")
-        frames.append(keys.assign(**statistics))
-    frame = pd.concat(frames, ignore_index=True)
+        parts.append(keys | statistics)
+    columns = _stacked(parts)
     for name in text_names(folder) & names.keys():  # A text that is sometimes None is no missing number.
-        rows = frame["output"] == names[name]
-        if not frame["n"][rows].any():
-            frame = frame[~rows]
-    return frame.assign(
-        n_missing=attempted[frame["point"]] - frame["n"], exact=False, unresolved=0.0, sampling_sd=frame["sd"]
-    )
+        is_own = columns["output"] == names[name]
+        if not columns["n"][is_own].any():
+            columns = _rows(columns, ~is_own)
+    return columns | {
+        "n_missing": attempted[columns["point"]] - columns["n"],
+        "exact": np.zeros(len(columns["n"]), bool),
+        "unresolved": np.zeros(len(columns["n"])),
+        "sampling_sd": columns["sd"],
+    }
 
 
 def _has_few_effective(table: pa.Table, groups: np.ndarray, medians: np.ndarray) -> np.ndarray:
@@ -167,9 +190,12 @@ def _has_few_effective(table: pa.Table, groups: np.ndarray, medians: np.ndarray)
 
 def _from_distributions(folder: Folder, engine: str, names: _Names) -> pd.DataFrame:
     """Where there are several passes, their distributions are averaged."""
+    import pandas as pd
+
     table = folder.table("distribution", engine).sort_by([("point", "ascending"), ("replication", "ascending")])
     records, passes = _long_records(table, names), folder.coverage[engine].counts(len(folder.points))
-    groups, keys = _grouped(records)
+    groups, key_columns = _grouped(records)
+    keys = pd.DataFrame(key_columns)
     weights = table["probability"].to_numpy() / passes[records["point"]]
     frame = keys.assign(**distribution_statistics(groups, records["value"], weights, len(keys)))
     frame["infinite"] = np.bincount(groups, np.isinf(records["value"]), len(keys)) > 0
@@ -182,28 +208,40 @@ def _from_distributions(folder: Folder, engine: str, names: _Names) -> pd.DataFr
     return frame.assign(ci_low=frame["mean"], ci_high=frame["mean"], n=np.nan, skew=0.0, binary=False, sampling_sd=0.0)
 
 
-def _of_engine(folder: Folder, engine: str, grids: Grids) -> pd.DataFrame | None:
-    """An engine's rows. Where it stored distributions and passes both, the passes give the mean and its interval."""
+def _with_passes(described: pd.DataFrame, sampled: Columns) -> pd.DataFrame:
+    """Where an engine stored distributions and passes both, the passes give the mean and its interval."""
+    import pandas as pd
+
+    passes = described[KEYS].merge(pd.DataFrame(sampled), how="left", on=KEYS)
+    # A pass that reached an infinite value has shown what the mean is, whatever else was sampled.
+    stands = described["exact"] | described["infinite"]
+    for column in ("mean", "ci_low", "ci_high", "n", "n_missing", "skew", "sampling_sd", "flag", "n_needed"):
+        described[column] = described[column].where(stands, passes[column])
+    few_effective = described.pop("few_effective") & ~stands
+    described["flag"] = described["flag"].mask(few_effective, FEW_EFFECTIVE)
+    described["n_needed"] = described["n_needed"].mask(few_effective)  # More passes would hardly help.
+    return described
+
+
+def _of_engine(folder: Folder, engine: str, grids: Grids | None) -> Columns | None:
+    """An engine's rows, with the ranks by which they are sorted."""
     names = _Names()
-    frame = _sampled(folder, engine, names, grids) if folder.files("replications", engine) else None
+    columns = _sampled(folder, engine, names, grids) if folder.files("replications", engine) else None
     if folder.files("distribution", engine):
         described = _from_distributions(folder, engine, names)
-        if frame is not None:
-            passes = described[KEYS].merge(frame, how="left", on=KEYS)
-            # A pass that reached an infinite value has shown what the mean is, whatever else was sampled.
-            stands = described["exact"] | described["infinite"]
-            for column in ("mean", "ci_low", "ci_high", "n", "n_missing", "skew", "sampling_sd", "flag", "n_needed"):
-                described[column] = described[column].where(stands, passes[column])
-            few_effective = described.pop("few_effective") & ~stands
-            described["flag"] = described["flag"].mask(few_effective, FEW_EFFECTIVE)
-            described["n_needed"] = described["n_needed"].mask(few_effective)  # More passes would hardly help.
-        frame = described.drop(columns="infinite")
-    if frame is None:
+        if columns is not None:
+            described = _with_passes(described, columns)
+        columns = {name: described[name].to_numpy() for name in described.columns.drop("infinite")}
+    if columns is None:
         return None
     order = {name: place for place, name in enumerate(ordered(names, folder.output_order(engine)))}
-    frame["rank"] = np.array([order[name] for name in names], int)[frame["output"]]
-    frame["output"] = np.array(list(names), object)[frame["output"]]
-    return frame.assign(engine=engine, engine_rank=folder.engines.index(engine))
+    outputs = columns["output"]
+    return columns | {
+        "output": np.array(list(names), object)[outputs],
+        "rank": np.array([order[name] for name in names], int)[outputs],
+        "engine": np.full(len(outputs), engine, object),
+        "engine_rank": np.full(len(outputs), folder.engines.index(engine)),
+    }
 
 
 def replication_numbers(folder: Folder, engine: str) -> pd.DataFrame:
@@ -215,6 +253,8 @@ def replication_numbers(folder: Folder, engine: str) -> pd.DataFrame:
 
 def replication_series(folder: Folder, engine: str) -> pd.DataFrame:
     """Each replication's series as the summary reads them: one value at a time, on times that they share."""
+    from orchestrator.summary.time_grids import Grids
+
     columns = ["point", "replication", "output", "time", "value"]
     tables = list(Grids(folder, engine).tables()) or [SCHEMAS["series"].empty_table()]
     return pa.concat_tables(table.select(columns) for table in tables).to_pandas()
@@ -230,26 +270,49 @@ def with_points(table: pa.Table, folder: Folder, after: str) -> pa.Table:
 
 def summary_frame(folder: Folder) -> pd.DataFrame | None:
     """The summary without its parameters, and with what tests need to know of each sample."""
-    return _combined(folder, [Grids(folder, engine) for engine in folder.engines])
+    import pandas as pd
+
+    columns = _combined(folder, _grids(folder))
+    return None if columns is None else pd.DataFrame(columns)
 
 
-def _combined(folder: Folder, grids: list[Grids]) -> pd.DataFrame | None:
-    found = (_of_engine(folder, each.engine, each) for each in grids)
-    frames = [frame for frame in found if frame is not None]
-    if not frames:
+def _grids(folder: Folder) -> dict[str, Grids]:
+    """How to read the series, for each engine that stored any."""
+    engines = [engine for engine in folder.engines if folder.files("series", engine)]
+    if not engines:
+        return {}
+    from orchestrator.summary.time_grids import Grids
+
+    return {engine: Grids(folder, engine) for engine in engines}
+
+
+def _combined(folder: Folder, grids: dict[str, Grids]) -> Columns | None:
+    found = (_of_engine(folder, engine, grids.get(engine)) for engine in folder.engines)
+    parts = [columns for columns in found if columns is not None]
+    if not parts:
         return None
-    frame = pd.concat(frames).sort_values(["point", "engine_rank", "rank", "time"])
-    return frame.assign(time=frame["time"].where(frame["time"] != FINAL), point=frame["point"].astype(np.int64))
+    columns = _stacked(parts)
+    columns = _rows(columns, np.lexsort([columns[key] for key in ("time", "rank", "engine_rank", "point")]))
+    times = np.where(columns["time"] == FINAL, np.nan, columns["time"])
+    return columns | {"time": times, "point": columns["point"].astype(np.int64)}
+
+
+def _stored_column(values: np.ndarray, kind: pa.DataType) -> pa.Array:
+    """A column of the summary as its type, with null for NaN."""
+    if kind == pa.string():
+        return arrow.from_list([value if isinstance(value, str) else None for value in values], kind)
+    return arrow.from_numpy(values, np.isnan(values)).cast(kind)
 
 
 def summarise(folder: Folder) -> pa.Table:
     """The summary. Its metadata says how the series were read, for `series_facts`."""
-    table = SCHEMA.empty_table()
-    grids = [Grids(folder, engine) for engine in folder.engines]
-    if (frame := _combined(folder, grids)) is not None:
-        table = pa.table([pa.array(frame[field.name], field.type, from_pandas=True) for field in SCHEMA], schema=SCHEMA)
-    facts = {output: found for each in grids for output, found in each.facts.items()}
-    if units := {key: " or ".join(sorted(found)) for each in grids for key, found in each.units.items()}:
+    grids = _grids(folder)
+    if (columns := _combined(folder, grids)) is None:
+        table = arrow.from_rows([], SCHEMA)
+    else:
+        table = pa.table([_stored_column(columns[field.name], field.type) for field in SCHEMA], schema=SCHEMA)
+    facts = {output: found for each in grids.values() for output, found in each.facts.items()}
+    if units := {key: " or ".join(sorted(found)) for each in grids.values() for key, found in each.units.items()}:
         keys = zip(table["point"].to_pylist(), table["output"].to_pylist(), strict=True)
         table = table.append_column("time_unit", pa.array(map(units.get, keys), pa.string()))
     return with_points(table, folder, "engine").replace_schema_metadata({"series": json.dumps(facts, sort_keys=True)})

@@ -1,10 +1,13 @@
 """The closing lines on estimates whose samples cannot support an interval, or only doubtfully."""
 
+import math
+from collections import Counter
 from collections.abc import Iterator
 
 import pyarrow as pa
 
 from engines.analysis.evidence import FEW_DIFFER, FEW_EFFECTIVE, NEVER_VARIED, SKEWED, could_have_missed
+from orchestrator.summary.formatting import Row
 from orchestrator.summary.remarks import listed
 
 DOUBTS = {
@@ -21,27 +24,42 @@ def flag_lines(table: pa.Table, confidence: float) -> Iterator[str]:
     if "flag" not in table.column_names or table["flag"].null_count == len(table):
         return
     rows = table.select([name for name in ("output", "time", "flag", "n", "n_needed") if name in table.column_names])
-    frame = rows.to_pandas()
-    finals, series = frame[frame["time"].isna()], frame[frame["time"].notna()]
+    yield from _final_lines(rows.filter(rows["time"].is_null()), confidence)
+    series = rows.filter(rows["time"].is_valid())
+    outputs, flags = series["output"].to_pylist(), series["flag"].to_pylist()
+    n_doubtful = Counter(output for output, flag in zip(outputs, flags, strict=True) if flag in DOUBTS)
+    shares = {output: n_doubtful[output] / count for output, count in Counter(outputs).items()}
+    if doubtful := [output for output, share in shares.items() if share > FLAGGED_SHARE_OF_TIMES]:
+        yield f"Many intervals of {listed(doubtful)} over time are doubtful; see the columns flag and n_needed."
+
+
+def _known(rows: list[Row], column: str) -> list[float]:
+    """A column's numbers, without nulls and NaN."""
+    return [row[column] for row in rows if row.get(column) is not None and not math.isnan(row[column])]
+
+
+def _final_lines(finals: pa.Table, confidence: float) -> Iterator[str]:
+    totals = Counter(finals["output"].to_pylist())
+    flagged = finals.filter(finals["flag"].is_valid()).to_pylist()
     for flag in (*DOUBTS, NEVER_VARIED):
-        own = finals[finals["flag"] == flag]
-        if own.empty:
+        own = [row for row in flagged if row["flag"] == flag]
+        if not own:
             continue
-        totals = finals["output"].value_counts()
         names = listed(
             [
                 name if count == totals[name] else f"{name} ({count:,} of {totals[name]:,} rows)"
-                for name, count in own.groupby("output", sort=False).size().items()
+                for name, count in Counter(row["output"] for row in own).items()
             ]
         )
-        needed = f"{own['n_needed'].max():,.0f} replications" if "n_needed" in own else "more replications"
+        most_needed, sizes = max(_known(own, "n_needed"), default=None), _known(own, "n")
+        needed = "more replications" if most_needed is None else f"{most_needed:,.0f} replications"
         if flag == FEW_EFFECTIVE:
             advice = "Use an importance() that suits the output, or none, or a larger engine.population."
             yield f"{DOUBTS[flag]} for {names}: the states that matter were seldom kept. {advice}"
         elif flag != NEVER_VARIED:
             yield f"{DOUBTS[flag]} in {names}, so the interval may miss the mean. Try {needed}."
-        elif "n" in own:
-            fewest = own["n"].min()
+        elif sizes:
+            fewest = min(sizes)
             yield (
                 f"No variation was seen in {names}. That is fine for a constant; but {fewest:,.0f} replications can "
                 f"miss an event with a chance of up to {could_have_missed(fewest, confidence):.2g}. "
@@ -49,6 +67,3 @@ def flag_lines(table: pa.Table, confidence: float) -> Iterator[str]:
             )
         else:
             yield f"No variation was seen in {names}. That is fine for a constant; a rare event needs {needed}."
-    shares = series["flag"].isin(list(DOUBTS)).groupby(series["output"], sort=False).mean()
-    if doubtful := shares.index[shares > FLAGGED_SHARE_OF_TIMES].tolist():
-        yield f"Many intervals of {listed(doubtful)} over time are doubtful; see the columns flag and n_needed."

@@ -1,37 +1,52 @@
 """Finds swept parameters that change nothing, as a misspelt name does in a model that takes any keyword."""
 
+import hashlib
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
+from orchestrator.common import arrow
 from orchestrator.experiment.designs import LABELS
 from orchestrator.store.folder import Folder
 
 STREAMS = "common_random_numbers"
 
 
+def _scrambled(values: np.ndarray) -> np.ndarray:
+    """A one-to-one hash of 64-bit values, by rounds of shifting and multiplying by an odd number."""
+    bits = values.view(np.uint64)
+    for _ in range(3):
+        bits = (bits ^ bits >> 32) * 0x9E3779B97F4A7C15
+    return bits ^ bits >> 32
+
+
+def _text_hashes(texts: list[str]) -> np.ndarray:
+    digests = (hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest() for text in texts)
+    return np.frombuffer(b"".join(digests), np.uint64)
+
+
 def _mixed(hashes: np.ndarray, name: str) -> np.ndarray:
     """Other hashes for each name, so that a sum over columns tells which held what."""
-    return pd.util.hash_array(hashes ^ pd.util.hash_array(np.array([name], object))[0])
+    return _scrambled(hashes ^ _text_hashes([name])[0])
 
 
 def _hashes(column: pa.ChunkedArray) -> np.ndarray:
     """A hash of each cell, which is the same however the column was typed. A missing number or text gives 0."""
     kind = column.type
     if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind):
-        values = column.cast(pa.float64(), safe=False).to_numpy() + 0.0
-        hashes = pd.util.hash_array(values) | np.uint64(1)
+        values = arrow.to_numpy(column.cast(pa.float64(), safe=False)) + 0.0
+        hashes = _scrambled(values) | np.uint64(1)
         if pa.types.is_integer(kind):  # Floats cannot tell very large integers apart.
-            whole = column.fill_null(0).to_numpy().astype(np.uint64)
-            hashes = np.where(abs(values) >= 2.0**53, pd.util.hash_array(whole), hashes)
+            whole = arrow.to_numpy(column.cast(pa.int64(), safe=False).fill_null(arrow.scalar(0)))
+            hashes = np.where(abs(values) >= 2.0**53, _scrambled(whole), hashes)
         return np.where(np.isnan(values), np.uint64(0), hashes)
     if kind != pa.string():
-        column = pa.chunked_array([[None if each is None else repr(each) for each in column.to_pylist()]], pa.string())
+        texts = [None if each is None else repr(each) for each in column.to_pylist()]
+        column = pa.chunked_array([arrow.from_list(texts, pa.string())])
     encoded = column.combine_chunks().dictionary_encode()
-    known = pd.util.hash_array(np.array(encoded.dictionary.to_pylist(), object))
-    return np.append(known, np.uint64(0))[encoded.indices.fill_null(-1).to_numpy()]
+    known = _text_hashes(encoded.dictionary.to_pylist())
+    return np.append(known, np.uint64(0))[arrow.to_numpy(encoded.indices.fill_null(arrow.scalar(-1)))]
 
 
 def _add_rows(digests: np.ndarray, table: pa.Table, name: str) -> None:
@@ -41,7 +56,7 @@ def _add_rows(digests: np.ndarray, table: pa.Table, name: str) -> None:
         if column != "point":
             hashes = _hashes(table[column])
             rows += np.where(hashes == 0, hashes, _mixed(hashes, column))
-    np.add.at(digests, table["point"].to_numpy(), _mixed(rows, name))
+    np.add.at(digests, arrow.to_numpy(table["point"]), _mixed(rows, name))
 
 
 def _stored_digests(folder: Folder) -> np.ndarray:
@@ -64,7 +79,7 @@ def _stored_digests(folder: Folder) -> np.ndarray:
 
 def _changes_nothing(own: np.ndarray, others: np.ndarray, digests: np.ndarray, has_results: np.ndarray) -> bool:
     """Whether the points that agree in the other columns have equal digests, and some of them can be compared."""
-    groups = pd.factorize(others)[0]
+    groups = np.unique(others, return_inverse=True)[1]
     example = np.empty(groups.max() + 1, np.int64)
     example[groups] = np.arange(len(groups))
     partners = example[groups]

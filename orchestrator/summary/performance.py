@@ -5,6 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from orchestrator.common import arrow
 from orchestrator.store.folder import Folder
 from orchestrator.store.writer import combine_work
 
@@ -98,4 +99,4 @@ def performance_table(folder: Folder) -> pa.Table:
     """A row for each engine. The columns of concurrent engines are there only if one ran."""
     rows = [_row(folder, engine) for engine in folder.engines]
     extra = [(name, pa.float64()) for name in CONCURRENT if any("offered" in row for row in rows)]
-    return pa.Table.from_pylist(rows, pa.schema([*SCHEMA, *extra]))
+    return arrow.from_rows(rows, pa.schema([*SCHEMA, *extra]))

@@ -81,6 +81,8 @@ def series_doubts(folder: Folder, summary: pa.Table) -> Iterator[str]:
             f"The times of {listed(mixed)} are of different kinds in different replications, so the means mix them. "
             "Return one kind (numbers, durations or dates), and run into a new folder."
         )
+    if summary["time"].null_count == len(summary):
+        return
     keys = ["point", "engine", "output"]
     rows = summary.select([*keys, "time", "n"]).filter(summary["time"].is_valid()).to_pandas().dropna(subset="n")
     if both := sorted(_table_rows(folder).keys() & set(rows["output"].unique())):

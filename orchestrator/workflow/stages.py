@@ -13,7 +13,6 @@ from orchestrator.errors import ExperimentError, RunStopped
 from orchestrator.execution.machinery import upstream_stage
 from orchestrator.experiment.experiment import Experiment
 from orchestrator.features.derived import write_tables
-from orchestrator.features.upstream.feeding import feed, open_upstream
 from orchestrator.loading.encoding import canonical
 from orchestrator.store.definition import first_manifest, without_password, write_manifest
 from orchestrator.store.folder import UPSTREAM, Folder
@@ -51,6 +50,8 @@ def with_upstream(
     experiment: Experiment, path: Path, reporter: Progress, run_stage: Callable[[Request, Progress], None]
 ) -> Experiment:
     """The experiment with its points fed, once `run_stage` has done whatever its upstream stages lack."""
+    from orchestrator.features.upstream.feeding import feed, open_upstream  # It brings in pandas.
+
     assert experiment.pending is not None
     request, given = experiment.pending
     place = given.get("folder") or path / UPSTREAM
