@@ -1,25 +1,26 @@
 """Runs stochastic simulation experiments, and reads their results."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
-from orchestrator.api import load, run
 from orchestrator.errors import ExperimentError
 
 if TYPE_CHECKING:
+    from orchestrator.api import load, run
     from orchestrator.results import Results
 
 __all__ = ["ExperimentError", "Results", "load", "run"]
 
+# These are imported on first use, since the command and its workers need none of them.
+_MODULES = {"Results": "results", "load": "api", "run": "api"}
+
 
 def __getattr__(name: str) -> Any:
-    if name != "Results":
+    if name not in _MODULES:
         raise AttributeError(f"module 'orchestrator' has no attribute '{name}'")
-    # It brings in pandas, which `--help` should not wait for.
-    from orchestrator.results import Results
-
-    return Results
+    return getattr(importlib.import_module(f"orchestrator.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    """Includes `Results`, so that `help` and completion find it before it is imported."""
+    """Includes the names that are not yet imported, so that `help` and completion find them."""
     return sorted({*globals(), *__all__})

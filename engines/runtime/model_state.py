@@ -7,6 +7,7 @@ the same name in every process, whether the model was imported there or arrived 
 import enum
 import functools
 import itertools
+import os
 import random
 import sys
 import sysconfig
@@ -28,6 +29,7 @@ _LIBRARY_FOLDERS = (
     *(Path(sysconfig.get_path(part)) for part in ("stdlib", "platstdlib", "purelib", "platlib")),
     Path(__file__).parent.parent,
 )
+_LIBRARY_PREFIXES = tuple(os.path.normcase(os.path.join(folder, "")) for folder in _LIBRARY_FOLDERS)
 _ABSENT = object()
 
 
@@ -42,7 +44,7 @@ def is_library_file(file: str) -> bool:
     """Whether a file is part of Python, of an installed package or of this one."""
     path = Path(file)
     is_installed = file.startswith("<frozen") or bool({"site-packages", "dist-packages"} & set(path.parts))
-    return is_installed or any(path.is_relative_to(folder) for folder in _LIBRARY_FOLDERS)
+    return is_installed or os.path.normcase(path).startswith(_LIBRARY_PREFIXES)
 
 
 class _Search:

@@ -262,6 +262,8 @@ def program() -> int:
     """`main` in a process of its own, where collecting garbage among large imports and plans only costs time."""
     if set(sys.argv[1:2]) & {"run", "resume", "replay", "verify"}:
         restart_with_fixed_hash_seed()
+    # OpenBLAS's idle threads otherwise spin for 2**28 cycles as NumPy and SciPy load, on cores that workers need.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
     if _expects_child(sys.argv[1:]):
         from orchestrator.common.template_process import start_template
 

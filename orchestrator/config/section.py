@@ -5,7 +5,9 @@ and `yes` is true, and a refusal is put in the words that its field gives.
 """
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
@@ -14,6 +16,7 @@ from engines.errors import brief, suggest
 from engines.modelling.coercion import Mismatch, convert
 from orchestrator.errors import ExperimentError
 
+NO_PLUGINS = "PYDANTIC_DISABLE_PLUGINS"
 Lookup = Callable[[str], Any]  # gives the value of a top-level key, as the user wrote it
 
 
@@ -78,13 +81,27 @@ class Fields(BaseModel):
         return self.model_copy(update=changes)
 
 
+@contextmanager
+def _without_plugins() -> Iterator[None]:
+    """Keeps pydantic from searching every installed package for plugins, which have no business with our validators."""
+    is_set = NO_PLUGINS in os.environ
+    os.environ.setdefault(NO_PLUGINS, "__all__")
+    try:
+        yield
+    finally:
+        if not is_set:
+            os.environ.pop(NO_PLUGINS, None)
+
+
 @functools.cache
 def _rule(owner: type[Fields], name: str) -> tuple[Any, Callable[[Any], Any], object]:
     """A field's type, its validator and its `must_be`. Cached, since a sweep may check a value for each point."""
     field = owner.model_fields[name]
     constrained: Any = Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation
     assert isinstance(field.json_schema_extra, dict)
-    return field.annotation, TypeAdapter(constrained).validator.validate_python, field.json_schema_extra["must_be"]
+    with _without_plugins():
+        validator = TypeAdapter(constrained).validator
+    return field.annotation, validator.validate_python, field.json_schema_extra["must_be"]
 
 
 class Section(Fields):

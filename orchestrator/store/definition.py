@@ -16,7 +16,6 @@ import uuid
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import chdir, contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
-from importlib.metadata import version
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -38,6 +37,7 @@ from orchestrator.loading.model_source import ModelSource
 from orchestrator.loading.records import alike
 from orchestrator.store.folder import FORMAT, Folder
 from orchestrator.store.parts import column_of
+from orchestrator.store.versions import installed_version
 from orchestrator.store.writer import parquet_bytes, write_bytes
 
 LIBRARIES = (PRODUCT, "numpy", "numba", "scipy", "pandas", "pyarrow", "ray", "hydra-core", "mlflow", "scikit-learn")
@@ -117,7 +117,7 @@ def write_manifest(path: Path, manifest: Mapping[str, Any]) -> None:
 
 @functools.cache
 def _versions() -> dict[str, str]:
-    return {"python": platform.python_version(), **{name: version(name) for name in LIBRARIES}}
+    return {"python": platform.python_version(), **{name: installed_version(name) for name in LIBRARIES}}
 
 
 def first_manifest() -> dict[str, Any]:

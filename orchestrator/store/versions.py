@@ -2,6 +2,7 @@
 
 import functools
 import platform
+import re
 import sys
 from collections.abc import Iterable, Mapping
 from importlib import metadata
@@ -17,10 +18,18 @@ def _distributions() -> Mapping[str, list[str]]:
     return metadata.packages_distributions()
 
 
+def installed_version(distribution: str) -> str:
+    """As `metadata.version`, which takes milliseconds to parse the whole description after the headers."""
+    found = metadata.distribution(distribution)
+    headers = (found.read_text("METADATA") or "").partition("\n\n")[0]
+    line = re.search(r"^Version: (\S+)$", headers, re.MULTILINE)
+    return line[1] if line else found.version
+
+
 def _version(package: str) -> str | None:
     """The version of the package that is imported under this name, or None if that is unknown."""
     try:
-        return metadata.version(package)
+        return installed_version(package)
     except (metadata.PackageNotFoundError, ValueError):
         pass  # It is installed under another name, as sklearn is. Searching for that is slow, so it comes last.
     if package not in sys.modules:

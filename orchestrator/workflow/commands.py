@@ -15,6 +15,7 @@ from orchestrator.config.request import Request
 from orchestrator.config.schema import Config
 from orchestrator.config.settings import Settings, checked
 from orchestrator.errors import ExperimentError
+from orchestrator.execution.machinery import machinery
 from orchestrator.experiment.experiment import (
     Experiment,
     Loading,
@@ -61,7 +62,7 @@ def single_values(arguments: Sequence[str], allowed: Sequence[str], command: str
 
 
 def _execute(opener: Opener, reporter: Progress) -> "Finished":
-    with opened(opener, reporter) as stage:
+    with machinery(), opened(opener, reporter) as stage:
         from orchestrator.workflow.runner import execute
 
         return execute(stage, reporter)

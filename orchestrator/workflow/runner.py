@@ -39,7 +39,7 @@ from orchestrator.summary.estimates import with_points
 from orchestrator.summary.performance import is_measured, work_of
 from orchestrator.tracking.tracker import Tracker
 from orchestrator.workflow.opening import Opened, opened
-from orchestrator.workflow.size import size_of
+from orchestrator.workflow.size import size_before_feeding, size_of
 from orchestrator.workflow.stages import with_upstream
 
 
@@ -91,7 +91,7 @@ def _output_folder(experiment: Experiment) -> Iterator[Path]:
 
 
 def _join_stored(
-    experiment: Experiment, path: Path, reporter: Progress, show_size: Callable[[Experiment, Folder | None], None]
+    experiment: Experiment, path: Path, reporter: Progress, show_size: Callable[[str], None]
 ) -> tuple[Experiment, InputRecord]:
     """Joins the experiment to what its folder holds, and stores its definition there."""
     earlier = Folder(path) if (path / "manifest.json").exists() else None
@@ -114,7 +114,7 @@ def _join_stored(
         prepared: Tables = {}
         for feature in asked(experiment.config):
             prepared |= feature.prepare(experiment)
-    show_size(experiment, earlier)
+    show_size(size_of(experiment, earlier))
     experiment.config.output = str(path)
     mentions = Mentions(experiment)
     libraries = library_versions(mentions.packages())
@@ -146,15 +146,15 @@ def execute(stage: Opened, reporter: Progress, is_stage: bool = False) -> Finish
     """Runs the experiment into its folder. One that `is_stage` prints no results, and resumes through the last."""
     experiment = stage.experiment
 
-    def show_size(planned: Experiment, earlier: Folder | None) -> None:
+    def show_size(size: str) -> None:
         is_in_hierarchy = is_stage or stage.experiment.pending
-        reporter.note((f"{planned.config.name}: " if is_in_hierarchy else "") + size_of(planned, earlier))
+        reporter.note(f"{stage.experiment.config.name}: {size}" if is_in_hierarchy else size)
         stage.notes.release()
 
     with interruptible(), _output_folder(experiment) as path, locked(path):
         try:
             if experiment.pending:
-                show_size(experiment, None)
+                show_size(size_before_feeding(experiment))
                 experiment = with_upstream(experiment, path, reporter, _run_stage)
             experiment, record = _join_stored(experiment, path, reporter, show_size)
             worker = Worker(experiment.source, experiment.model, experiment.config.compile, stage.prints, stage.inputs)

@@ -17,10 +17,13 @@ def _under(experiment: Experiment, engine: str) -> str:
     return product_of_runs([point.settings.replications for point in experiment.points])
 
 
-def size_of(experiment: Experiment, earlier: Folder | None = None) -> str:
+def size_before_feeding(experiment: Experiment) -> str:
+    """All that is known of an experiment whose points await its upstream stage."""
+    return f"{counted(len(experiment.points), 'design')}, whose runs depend on the upstream stage"
+
+
+def size_of(experiment: Experiment, earlier: Folder | None) -> str:
     """Such as "8 points x 100 replications = 800 runs". `earlier` is the folder that the run continues."""
-    if experiment.pending:
-        return f"{counted(len(experiment.points), 'design')}, whose runs depend on the upstream stage"
     engines = defaultdict(list)
     for engine in experiment.engines:
         engines[_under(experiment, engine)].append(engine)

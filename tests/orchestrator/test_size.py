@@ -47,10 +47,10 @@ def test_exact_engines_have_no_replications(said):
 
 
 def test_notes_from_loading_follow_the_size(said):
-    write("designs.csv", "label,x\nlow,1")
+    write("designs.csv", "x\n1\n# 2")
     size, note = said("model=m.py:model", "designs=designs.csv")[:2]
     assert size == "1 point x 100 replications = 100 runs"
-    assert "labels the designs" in note
+    assert "designs.csv: left out" in note
 
 
 def test_a_continued_run_counts_what_is_stored(said, cli):
