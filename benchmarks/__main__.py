@@ -9,7 +9,7 @@ import tempfile
 from contextlib import chdir
 from pathlib import Path
 
-from benchmarks import events, hierarchies, launchers, notebook, orchestration, planning, scaling, trees  # noqa: F401
+from benchmarks import commands, events, hierarchies, launchers, notebook, orchestration, planning, scaling, trees  # noqa: F401
 from benchmarks.measure import BENCHMARKS, Figure
 from orchestrator.common.console import print_table
 from orchestrator.tracking.metrics import Keys
