@@ -1,15 +1,77 @@
 """What a run does without before its answer, and that its shortcuts agree with the libraries that they spare."""
 
 import random
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
+from support import write
 
 import engines
 from orchestrator.config import overrides
 from orchestrator.config.compose import Composer
 from orchestrator.config.interpolation import Interpolator
 from orchestrator.config.request import Request
+
+# Modules that take long to import, and that a run of a plain function has no use for before its answer.
+HEAVY = {
+    "antlr4",
+    "hydra",
+    "llvmlite",
+    "matplotlib",
+    "mlflow",
+    "numba",
+    "omegaconf",
+    "pandas",
+    "pyarrow.dataset",
+    "ray",
+    "scipy.special",
+    "scipy.stats",
+    "sklearn",
+}
+
+
+def output_of(program, *arguments):
+    done = subprocess.run(
+        [sys.executable, write("program.py", program), *arguments], capture_output=True, text=True, timeout=120
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("arguments", ["", "params.x=1,2.5 replications=20 seed=3 workers=0"])
+def test_a_trivial_run_answers_without_the_heavy_modules(arguments):
+    write("f.py", "def f(rng, x: float = 0.0):\n    return {'value': x + rng.random(), 'constant': 1}")
+    program = """
+        import sys
+        from orchestrator import cli
+
+        def answer(*arguments, print_results=cli._print_results):
+            print_results(*arguments)
+            print(*sys.modules)
+
+        cli._print_results = answer
+        cli.main(["run", "model=f.py:f", "tracking=false", "report=false", *sys.argv[1:]])
+    """
+    words = set(output_of(program, *arguments.split()).split())
+    assert {"interval", "orchestrator.summary.estimates"} <= words
+    assert HEAVY & words == set()
+
+
+def test_a_worker_starts_without_the_heavy_modules():
+    words = set(output_of("import sys, orchestrator.execution.worker; print(*sys.modules)").split())
+    assert "orchestrator.execution.worker" in words
+    assert {*HEAVY, "pydantic", "pyarrow.compute", "rich", "scipy"} & words == set()
+
+
+def test_the_special_functions_are_scipys_own_and_leave_it_whole():
+    program = """
+        from engines.analysis import special as ours
+        from scipy import special, stats
+        print(all(getattr(ours, name) is getattr(special, name) for name in ours.NAMES), stats.t.cdf(0, 5))
+    """
+    assert output_of(program).split() == ["True", "0.5"]
 
 
 def test_every_public_name_of_engines_is_found():
