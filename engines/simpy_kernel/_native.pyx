@@ -14,6 +14,7 @@ from cpython.float cimport PyFloat_AS_DOUBLE, PyFloat_CheckExact
 from cpython.list cimport PyList_Append, PyList_CheckExact, PyList_GET_ITEM, PyList_GET_SIZE
 from cpython.long cimport PyLong_AsLongLongAndOverflow, PyLong_CheckExact
 from cpython.mem cimport PyMem_Free, PyMem_Realloc
+from cpython.number cimport PyNumber_Add
 from cpython.object cimport Py_TYPE, PyObject, PyTypeObject, visitproc
 from cpython.ref cimport Py_DECREF, Py_INCREF, Py_XDECREF
 from libc.math cimport isfinite, isnan, NAN
@@ -22,13 +23,26 @@ import copyreg
 import itertools
 from heapq import heappop, heappush
 from operator import attrgetter
-from types import GenericAlias, GetSetDescriptorType, MethodType
+from types import GenericAlias, GetSetDescriptorType, MethodDescriptorType, MethodType
 from typing import Generic
 
 import numpy
 
 from engines.simpy_kernel import values
 from engines.simpy_kernel.counts import refusal, usage
+
+cdef object Interrupt = None
+# The two ways in which SimPy 4.1.2 behaves differently from 4.1.1.
+cdef bint keeps_callbacks_after_stop = True
+cdef bint preempts_first_of_equals = True
+
+
+def follow(release, interrupt):
+    """Says which release of SimPy to behave as, and gives the Interrupt class from its source."""
+    global Interrupt, keeps_callbacks_after_stop, preempts_first_of_equals
+    Interrupt = interrupt
+    keeps_callbacks_after_stop = preempts_first_of_equals = release != "4.1.1"
+
 
 include "objects.pxi"
 include "times.pxi"

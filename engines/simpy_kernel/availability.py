@@ -8,7 +8,7 @@ from engines.simpy_kernel.sources import FOLDER, digest, source_files
 
 # The files of SimPy that the kernel replaces. A release is known by their text, so an edited copy is not taken for it.
 REPLACED = ("core", "events", "resources/base", "resources/container", "resources/resource", "resources/store")
-TESTED_RELEASES = {"2c5bfb7ad18bb953": "4.1.2"}
+TESTED_RELEASES = {"74674f5f80874b90": "4.1.1", "2c5bfb7ad18bb953": "4.1.2"}
 
 
 def why_unavailable() -> str | None:
@@ -25,12 +25,17 @@ def simpy_folder() -> Path | None:
     return Path(spec.origin).parent if spec and spec.origin else None
 
 
+def tested_release(folder: Path) -> str | None:
+    """The version of the SimPy in `folder`, if it is one that the kernel can follow."""
+    files = [folder / f"{name}.py" for name in REPLACED]
+    return TESTED_RELEASES.get(digest(files)) if all(path.is_file() for path in files) else None
+
+
 def _fault_in_simpy() -> str | None:
     folder = simpy_folder()
     if folder is None:
         return "SimPy is not installed"
-    files = [folder / f"{name}.py" for name in REPLACED]
-    if all(path.is_file() for path in files) and digest(files) in TESTED_RELEASES:
+    if tested_release(folder):
         return None
     tested = " or ".join(TESTED_RELEASES.values())
     return f"the SimPy in {folder} is not a release that the native kernel was tested against; install SimPy {tested}"

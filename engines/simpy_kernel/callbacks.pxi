@@ -12,7 +12,7 @@ cdef object INLINE = object()
 
 cdef object bound_method(Action action, owner):
     """The callback as it was when added: the class's method, whatever has been set on the instance since."""
-    return getattr(type(owner), METHOD_NAMES[action]).__get__(owner)
+    return MethodType(getattr(type(owner), METHOD_NAMES[action]), owner)
 
 
 cdef object callbacks_of(Event event):
@@ -35,14 +35,14 @@ cdef inline void set_callbacks(Event event, callbacks) noexcept:
 
 
 cdef inline bint is_processed(event) except -1:
-    if isinstance(event, Event) and (<Event>event).listed is not UNSET:
+    if is_event(event) and (<Event>event).listed is not UNSET:
         return (<Event>event).listed is None
     return event.callbacks is None
 
 
 cdef inline int add_callback(event, Action action, owner) except -1:
     """`event.callbacks.append(owner.method)`. The owner must be of the class that the action belongs to."""
-    if isinstance(event, Event) and (<Event>event).listed is INLINE and (<Object>owner).plain:
+    if has_inline_callbacks(event) and (<Object>owner).plain:
         if not (<Event>event).first_action:
             (<Event>event).first_action = action
             (<Event>event).first_owner = owner
@@ -56,7 +56,7 @@ cdef inline int add_callback(event, Action action, owner) except -1:
 
 
 cdef inline bint has_inline_callbacks(event) noexcept:
-    return isinstance(event, Event) and (<Event>event).listed is INLINE
+    return is_event(event) and (<Event>event).listed is INLINE
 
 
 cdef bint remove_inline_callback(Event event, Action action, owner) noexcept:
@@ -119,6 +119,7 @@ cdef int run_listed_callbacks(Environment env, event) except -1:
 
 cdef int postpone(env, event, callbacks) except -1:
     """Keeps the callbacks that a stop cut off. They come before all else when the simulation goes on."""
-    event.callbacks = callbacks
-    env.schedule(event, -1)
+    if keeps_callbacks_after_stop:
+        event.callbacks = callbacks
+        env.schedule(event, -1)
     return 0

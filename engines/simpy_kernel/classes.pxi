@@ -14,9 +14,7 @@ cdef object construct(cls, PyObject **args, size_t flagged_count, PyObject *keyw
         event = allocate(Request)
         put_init(<Put>event, owner)
     elif cls is Release and count == 2:
-        event = allocate(Release)
-        (<Release>event).request = <object>args[1]
-        get_init(<Get>event, owner)
+        event = new_release(owner, <object>args[1])
     elif cls is Process and count == 2:
         event = allocate(Process)
         process_init(<Process>event, owner, <object>args[1])
@@ -42,11 +40,6 @@ cdef object construct_slowly(cls, PyObject **args, Py_ssize_t count, PyObject *k
     return call_class(cls, positional, keywords)
 
 
-def refuse_dictionary(instance):
-    # It would lack the attributes that are kept in C, and writes to it would go unnoticed.
-    raise refusal(f"vars() or __dict__ of {type(instance).__name__}")
-
-
 cdef int publish(cls, str module, dict bound_classes) except -1:
     """Bases must be published before the classes that derive from them."""
     cdef Object sample = Object()
@@ -56,6 +49,12 @@ cdef int publish(cls, str module, dict bound_classes) except -1:
     cls.__module__ = module
     for name, target in bound_classes.items():
         setattr(cls, name, BoundClass(target))
+    for name, member in list(cls.__dict__.items()):
+        # Bound, these are then ordinary methods. `deepcopy` would leave a built-in one bound to the original object.
+        if type(member) is MethodDescriptorType and not name.startswith("__"):
+            setattr(cls, name, PyInstanceMethod_New(member))
+    if issubclass(cls, Event):
+        use_free_list(<PyTypeObject *>cls)
     if issubclass(cls, Object):
         set_dict_offset(<PyTypeObject *>cls, dict_offset)
         fields = FIELDS.get(cls.__base__, ())

@@ -92,9 +92,15 @@ cdef int condition_check(Condition condition, event) except -1:
     if not succeeded(event):
         event._defused = True
         condition.fail(event._value)
-    elif condition._evaluate(condition._events, condition._count):
+    elif is_met(condition):
         succeed(condition)
     return 0
+
+
+cdef inline bint is_met(Condition condition) except -1:
+    if condition._evaluate is ANY_EVENTS and condition._count > 0:
+        return True
+    return condition._evaluate(condition._events, condition._count)
 
 
 cdef int condition_build_value(Condition condition, event) except -1:

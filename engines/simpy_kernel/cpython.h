@@ -60,6 +60,38 @@ static PyObject *allocate_subclass(PyObject *cls) {
     return allocate_as(base, cls);
 }
 
+/* Freed events are kept for reuse, in one stack for each size. Python's subclasses do not inherit this. */
+enum { FREE_LIST_LENGTH = 256, LARGEST_IN_WORDS = 32 };
+static struct {
+    int length;
+    PyObject *items[FREE_LIST_LENGTH];
+} free_lists[LARGEST_IN_WORDS + 1];
+
+#define free_list_of(type) (&free_lists[(size_t)(type)->tp_basicsize / sizeof(void *)])
+
+static PyObject *allocate_from_free_list(PyTypeObject *type, Py_ssize_t items) {
+    if (!free_list_of(type)->length) return PyType_GenericAlloc(type, items);
+    PyObject *object = free_list_of(type)->items[--free_list_of(type)->length];
+    memset(object, 0, type->tp_basicsize);
+    PyObject_Init(object, type);
+    PyObject_GC_Track(object);
+    return object;
+}
+
+static void return_to_free_list(void *object) {
+    PyTypeObject *type = Py_TYPE((PyObject *)object);
+    if (free_list_of(type)->length == FREE_LIST_LENGTH) PyObject_GC_Del(object);
+    else free_list_of(type)->items[free_list_of(type)->length++] = object;
+}
+
+static void use_free_list(PyTypeObject *type) {
+    if ((size_t)type->tp_basicsize > LARGEST_IN_WORDS * sizeof(void *)) return;
+    type->tp_alloc = allocate_from_free_list;
+    type->tp_free = return_to_free_list;
+}
+
+#define has_free_list(type) ((type)->tp_free == return_to_free_list)
+
 #define set_class_member(cls, name, member) PyDict_SetItemString(((PyTypeObject *)(cls))->tp_dict, name, member)
 #define traverser_of(type) ((type)->tp_traverse)
 #define clearer_of(type) ((type)->tp_clear)

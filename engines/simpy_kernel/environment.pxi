@@ -69,7 +69,7 @@ cdef class Environment(Object):
         if PyLong_CheckExact(priority) and -PRIORITY_LIMIT < priority < PRIORITY_LIMIT:
             environment_schedule(self, event, priority, delay)
         else:
-            push_listed(self.calendar, self.time + delay, priority, event)
+            push_listed(self.calendar, add_times(self.time, self.time_key, delay), priority, event)
 
     def peek(self):
         """The time of the next event, or infinity if there is none."""
@@ -185,7 +185,7 @@ cdef inline object active_process_of(env):
 
 
 cdef inline int set_active_process(env, process) except -1:
-    if isinstance(env, Environment):
+    if type(env) is Environment:
         (<Environment>env)._active_proc = process
     else:
         env._active_proc = process

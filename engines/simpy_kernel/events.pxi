@@ -105,8 +105,13 @@ cdef inline int event_succeed(Event event, value) except -1:
     return schedule(event.env, event)
 
 
+cdef inline bint is_event(candidate) noexcept:
+    # Only our own classes of event have a free list, which is quicker to ask than `isinstance`.
+    return has_free_list(Py_TYPE(candidate)) or isinstance(candidate, Event)
+
+
 cdef inline bint is_plain_event(event) noexcept:
-    return isinstance(event, Event) and (<Object>event).plain
+    return has_free_list(Py_TYPE(event)) and (<Object>event).plain
 
 
 cdef inline int succeed(event) except -1:
@@ -130,13 +135,13 @@ cdef inline bint is_triggered(event) except -1:
 
 
 cdef inline bint succeeded(event) except -1:
-    if isinstance(event, Event) and (<Event>event)._ok is True:
+    if is_event(event) and (<Event>event)._ok is True:
         return True
     return event._ok
 
 
 cdef inline object value_of(event):
-    return (<Event>event)._value if isinstance(event, Event) else event._value
+    return (<Event>event)._value if is_event(event) else event._value
 
 
 cdef object copy_of_failure(failure):

@@ -18,8 +18,11 @@ cdef extern from "cpython.h":
     PyObject **dictionary_slot(Object owner)
     object take_from_list(object items, Py_ssize_t position)
     PyObject **items_of_list(object items)
+    void use_free_list(PyTypeObject *cls)
+    bint has_free_list(PyTypeObject *cls)
+    object PyInstanceMethod_New(object function)
     bint PyGen_CheckExact(object candidate)
-    int Py_EnterRecursiveCall(const char *where) except -1
+    int Py_EnterRecursiveCall(const char *where) except *  # it fails with any value but 0
     void Py_LeaveRecursiveCall()
     object allocate(object cls)
     object allocate_subclass(object cls)
@@ -58,7 +61,7 @@ cdef class Object:
             if type(<object>found) is GetSetDescriptorType:
                 if not is_writable(<object>found):
                     raise AttributeError(f"property {name!r} of {type(self).__qualname__!r} object has no setter")
-            elif type(<object>found) is not BoundClass:
+            else:
                 self.plain = False
         store_attribute(self, name, <PyObject *>value)
 
@@ -126,9 +129,15 @@ cdef tuple check_subclass(cls):
     return fields
 
 
+def refuse_dictionary(instance):
+    # It would lack the attributes that are kept in C, and writes to it would go unnoticed.
+    raise refusal(f"vars() or __dict__ of {type(instance).__name__}")
+
+
 def prepare_subclass(cls, **keywords):
     """`Object.__init_subclass__`, which Cython does not let a class define."""
     super(Object, cls).__init_subclass__(**keywords)
+    set_class_member(cls, "__dict__", property(refuse_dictionary))  # ahead of any mixin's
     maker = [base for base in cls.__mro__ if "__new__" in base.__dict__][0]
     if is_sealed(<PyTypeObject *>maker):
         cls.__new__ = staticmethod(new_instance)
@@ -140,6 +149,8 @@ def new_instance(cls, *args, **keywords):
     """`__new__` as users' classes inherit it. Fields start unset, as their `__init__` may never call ours."""
     if not issubclass(cls, Object):
         raise TypeError(f"{cls} is not one of SimPy's classes")
+    if getattr(cls, "__abstractmethods__", None):
+        raise refusal(f"making an instance of an abstract class ({cls.__name__})")
     fields = check_subclass(cls)
     instance = allocate_subclass(cls)
     for name in fields:
@@ -180,5 +191,10 @@ cdef class BoundClass:
     def bind_early(instance):
         """Stores on `instance` the bound classes that its own class defines, to save binding them at each use."""
         for name, member in instance.__class__.__dict__.items():
-            if type(member) is BoundClass:
-                setattr(instance, name, getattr(instance, name))
+            if type(member) is not BoundClass:
+                continue
+            bound = getattr(instance, name)
+            if isinstance(instance, Object):
+                store_attribute(instance, name, <PyObject *>bound)  # this is no patch, so it stays plain
+            else:
+                setattr(instance, name, bound)

@@ -1,14 +1,5 @@
 # Processes, and the events that start and interrupt them.
 
-cdef object Interrupt = None
-
-
-def use_interrupt(cls):
-    """Names the exception that interrupts throw: it comes from the installed SimPy's own source."""
-    global Interrupt
-    Interrupt = cls
-
-
 cdef class Process(Event):
     """Runs a generator that yields events. It is itself an event, which happens when the generator ends."""
 

@@ -86,6 +86,11 @@ cdef inline object do_get(BaseResource resource, event):
     return resource._do_get(event)
 
 
+cdef inline bint is_below(Py_ssize_t count, capacity) except -1:
+    cdef double key = key_of(capacity)
+    return <object>count < capacity if isnan(key) else count < key
+
+
 cdef inline object take(queue, Py_ssize_t position):
     """`queue.pop(position)`. A list keeps its memory, which it would otherwise free and ask for at each request."""
     if PyList_CheckExact(queue) and position < PyList_GET_SIZE(queue):
@@ -145,7 +150,7 @@ cdef class Get(Event):
 
 
 cdef inline bint is_plain_resource(resource) noexcept:
-    return isinstance(resource, BaseResource) and (<Object>resource).plain
+    return (type(resource) is Resource or isinstance(resource, BaseResource)) and (<Object>resource).plain
 
 
 cdef inline object environment_of(resource):

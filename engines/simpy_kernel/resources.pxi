@@ -14,7 +14,11 @@ cdef class Request(Put):
         else:
             super(Request, self).__exit__(exc_type, exc_value, traceback)
         # A generator that is being collected must not set events going.
-        if exc_type is not GeneratorExit:
+        if exc_type is GeneratorExit:
+            return
+        if is_plain_resource(self.resource) and (<BaseResource>self.resource).service in (SLOTS, PREEMPTIVE_SLOTS):
+            new_release(self.resource, self)
+        else:
             self.resource.release(self)
 
 
@@ -26,6 +30,13 @@ cdef class Release(Get):
     def __init__(self, resource, request):
         self.request = request
         super(Release, self).__init__(resource)
+
+
+cdef inline object new_release(resource, request):
+    release = allocate(Release)
+    (<Release>release).request = request
+    get_init(<Get>release, resource)
+    return release
 
 
 cdef class PriorityRequest(Request):
@@ -58,7 +69,7 @@ cdef int set_priority(PriorityRequest request, resource, priority, preempt) exce
 
 
 cdef inline bint has_converted_key(item) noexcept:
-    if not isinstance(item, PriorityRequest):
+    if type(item) is not PriorityRequest:
         return False
     return (<PriorityRequest>item).converted_key is (<PriorityRequest>item).key is not None
 
@@ -140,10 +151,9 @@ cdef int require_capacity(capacity) except -1:
 
 
 cdef inline object resource_do_put(Resource resource, event):
-    cdef object in_use = len(resource.users)
-    if in_use < (resource._capacity if resource.plain else (<object>resource).capacity):
+    if is_below(len(resource.users), resource._capacity if resource.plain else (<object>resource).capacity):
         resource.users.append(event)
-        if isinstance(event, Request):
+        if type(event) is Request or type(event) is PriorityRequest:
             (<Request>event).usage_since = now_of(resource._env)
         else:
             event.usage_since = now_of(resource._env)
@@ -192,7 +202,7 @@ cdef class PreemptiveResource(PriorityResource):
 
     def _do_put(self, event):
         if len(self.users) >= self.capacity and event.preempt:
-            weakest = max(self.users, key=by_key)
+            weakest = max(self.users, key=by_key) if preempts_first_of_equals else sorted(self.users, key=by_key)[-1]
             if weakest.key > event.key:
                 self.users.remove(weakest)
                 weakest.proc.interrupt(values.Preempted(by=event.proc, usage_since=weakest.usage_since, resource=self))

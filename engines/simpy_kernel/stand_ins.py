@@ -14,7 +14,7 @@ from types import ModuleType
 from typing import Any, NewType, TypeVar
 
 from engines.simpy_kernel import values
-from engines.simpy_kernel.availability import simpy_folder, why_unavailable
+from engines.simpy_kernel.availability import simpy_folder, tested_release, why_unavailable
 from engines.simpy_kernel.counts import Unsupported, refusal
 
 # What each module offers, the names that SimPy's imports from its neighbours included.
@@ -70,7 +70,7 @@ def _build() -> dict[str, ModuleType]:
 
     _run_source(built["simpy.exceptions"], built)
     interrupt = built["simpy.exceptions"].Interrupt
-    native.use_interrupt(interrupt)
+    native.follow(tested_release(folder), interrupt)
     members = {**vars(values), **vars(native), **_type_aliases(native.Event)}
     members.update(Interrupt=interrupt, URGENT=0, NORMAL=1, base=built["simpy.resources.base"])
     for name, offered in NAMES.items():

@@ -129,13 +129,12 @@ cdef class Store(BaseResource):
 
 
 cdef inline bint has_room(Store store) except -1:
-    cdef object held = len(store.items)
-    return held < store._capacity
+    return is_below(len(store.items), store._capacity)
 
 
 cdef object store_do_put(Store store, event):
     if has_room(store):
-        store.items.append(event.item)
+        store.items.append((<StorePut>event).item if type(event) is StorePut else event.item)
         succeed(event)
 
 

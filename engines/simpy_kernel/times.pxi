@@ -32,7 +32,7 @@ cdef inline object add_times(now, double now_key, delay):
         total = now_key + key_of(delay)
         if isfinite(total):  # otherwise NumPy may want to warn
             return new_float_of_type(<PyTypeObject *>float64, total)
-    return now + delay
+    return PyNumber_Add(now, delay)  # Cython's + may return an operand, and heapq tells NaNs apart by identity
 
 
 cdef inline bint is_negative(delay) except -1:
