@@ -6,30 +6,53 @@ import signal
 import stat
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import NoReturn
 
 from engines.collector import Failure
 
 ATTEMPTS = 2  # for a copy that was killed, in case that came from outside
+PIPE_BYTES = 1 << 16
 
 
-def _flush() -> None:
+def flush_prints() -> None:
+    """Writes what is buffered, which a fork would print twice, and `os._exit` never."""
     for stream in (sys.stdout, sys.stderr):
-        with suppress(OSError, ValueError):
+        try:
             stream.flush()
+        except (OSError, ValueError):
+            continue
+
+
+@contextmanager
+def forking() -> Iterator[Callable[[], int]]:
+    """Gives `fork` for a loop that neither prints nor draws random numbers. It prepares only once.
+
+    After each fork, both processes copy every page that they write to, and Python writes to every object that it
+    uses. So it matters how much code runs between forks, even if that code is quick.
+    """
+    flush_prints()
+    generator = random.getstate()
+
+    def fork_again() -> int:
+        child = os.fork()
+        if child == 0:
+            random.setstate(generator)  # Python reseeds it in a child.
+        return child
+
+    if sys.version_info < (3, 12):
+        yield fork_again
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # BLAS's idle threads are safe to fork past.
+        yield fork_again
 
 
 def fork() -> int:
     """As `os.fork`, but the child prints nothing twice and keeps the state of `random`."""
-    _flush()
-    generator = random.getstate()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # BLAS's idle threads are safe to fork past.
-        child = os.fork()
-    random.setstate(generator)  # Python reseeds it in a child.
-    return child
+    with forking() as fork_again:
+        return fork_again()
 
 
 def file_positions() -> Iterator[tuple[int, int]]:
@@ -48,19 +71,34 @@ def rewind_files(positions: list[tuple[int, int]]) -> None:
         os.lseek(descriptor, position, os.SEEK_SET)
 
 
+def write_all(descriptor: int, data: bytes) -> None:
+    """Writes to a pipe, which may take only a part at a time."""
+    rest = memoryview(data)
+    while rest:
+        rest = rest[os.write(descriptor, rest) :]
+
+
 def send_reply(descriptor: int, data: bytes) -> NoReturn:
-    """Ends a child."""
-    _flush()
-    with os.fdopen(descriptor, "wb") as pipe:
-        pipe.write(data)
+    """Ends a child. The pipe closes as it does, so that the parent is woken once and not twice."""
+    flush_prints()
+    write_all(descriptor, data)
     os._exit(0)
+
+
+def read_all(descriptor: int, child: int) -> tuple[bytes, int]:
+    """All that a child wrote, even if it then died, and how it ended. It closes the pipe."""
+    pieces = []
+    try:
+        while piece := os.read(descriptor, PIPE_BYTES):
+            pieces.append(piece)
+    finally:
+        os.close(descriptor)
+    return b"".join(pieces), os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
 
 
 def read_reply(descriptor: int, child: int) -> tuple[bytes | None, int]:
     """What a child sent, or None, and how it ended."""
-    with os.fdopen(descriptor, "rb") as pipe:
-        data = pipe.read()
-    status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    data, status = read_all(descriptor, child)
     return (data if data and status == 0 else None), status
 
 

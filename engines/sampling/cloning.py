@@ -3,29 +3,72 @@
 This is simulation cloning, with the operating system's copy-on-write pages as the shared
 state. For each replication the engine forks a parent, which runs the shared past. At the first branch the parent forks
 one clone after another, each of which runs on with one design's values and sends its outputs back through a pipe.
+The parent sends on what it has collected, and then runs the last design itself.
+
+A fork costs some milliseconds. Designs whose past is too brief to repay that are run from the start instead, many in
+one process, for as long as the model leaves its own variables as it found them.
 
 Forking is safe only in a process without other threads, so a scheduler must run this engine in one.
 """
 
 import gc
+import importlib
+import io
+import itertools
 import os
 import pickle
 import signal
+import sys
 import threading
+import time
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NoReturn
+from contextlib import suppress
+from typing import Any, NamedTuple, NoReturn
 
 from engines.collector import Failure, ResultCollector, describe_failure
 from engines.interface import Design, Engine
 from engines.modelling.model import Model
 from engines.modelling.outputs import read_outputs
 from engines.rng.streams import FunctionStreams, stream_key
-from engines.runtime.forks import ATTEMPTS, describe_death, file_positions, fork, read_reply, rewind_files, send_reply
+from engines.runtime import forks
 from engines.runtime.functions import Branch, Call, parameter_generators, replicate_function, state_of
 from engines.runtime.generators import reseed_all
+from engines.runtime.model_state import is_library_file
+
+# Only the parent's share of a fork can be timed. The copy's page faults and its exit make the whole this much larger.
+WHOLE_FORK_FACTOR = 4
+TOLERATED_SHARE = 0.01  # Forks may waste this much of the time, since they keep replications apart.
+STATE_CHECK_SHARE = 0.05  # of the time of designs that run from the start
+FROM_THE_START = "clone runs {which} from the start, with the same results, because {why}."
 
 # A design's pickled result, the status with which its process died, or None if it has to run without forking.
 Reply = bytes | int | None
+
+
+class _Handover(NamedTuple):
+    """What a parent sends before it runs the last design, so that a crash there loses no other."""
+
+    replies: list[Reply]
+    past_seconds: float = 0.0
+    forking_seconds: float = 0.0  # the parent's own processor time
+
+
+class _Stopwatch:
+    """Processor time, which other programs cannot lengthen; or time on the clock, if this process has waited."""
+
+    def __init__(self) -> None:
+        self._waits, self._clock, self._processor = self._count_waits(), time.perf_counter(), time.process_time()
+
+    @staticmethod
+    def _count_waits() -> int:
+        import resource  # Where there is no fork, there is no such module.
+
+        return resource.getrusage(resource.RUSAGE_SELF).ru_nvcsw
+
+    def seconds(self) -> float:
+        if self._count_waits() > self._waits:
+            return time.perf_counter() - self._clock
+        return time.process_time() - self._processor
 
 
 class _CloneGroup:
@@ -34,23 +77,45 @@ class _CloneGroup:
     def __init__(self, engine: "Clone", designs: Sequence[Design], replication: int) -> None:
         self.engine, self.designs, self.replication = engine, designs, replication
         self.branch: Branch | None = None
+        self.gain: float | None = None  # in seconds, and negative if forking did not pay; None without a branch
 
     def run(self) -> list[Reply]:
-        """Each design's reply, pickled, or the status with which its process died."""
+        """Each design's reply. A process that was killed gets a second attempt, in case that came from outside."""
+        replies = self._attempt()
+        if all(reply == -signal.SIGKILL for reply in replies):
+            return self._attempt()
+        if replies[-1] == -signal.SIGKILL:  # The parent has tried the others twice.
+            replies[-1:] = _CloneGroup(self.engine, self.designs[-1:], self.replication)._attempt()
+        return replies
+
+    def _attempt(self) -> list[Reply]:
+        start, clock_start = time.process_time(), time.perf_counter()
         reader, self.writer = os.pipe()
-        if (parent := fork()) == 0:
+        if (parent := forks.fork()) == 0:
             os.close(reader)
             self._run_model()
         os.close(self.writer)
-        data, status = read_reply(reader, parent)
-        replies = pickle.loads(data) if data else [status]
-        return replies * len(self.designs) if len(replies) == 1 else replies
+        data, status = forks.read_all(reader, parent)
+        forking_seconds = time.process_time() - start
+        messages = io.BytesIO(data)
+        try:
+            handover: _Handover = pickle.load(messages)
+        except (EOFError, pickle.UnpicklingError):  # It died in the shared past.
+            return [status] * len(self.designs)
+        if len(handover.replies) == len(self.designs):
+            return handover.replies
+        saved = (len(self.designs) - 1) * handover.past_seconds
+        tolerated = TOLERATED_SHARE * (time.perf_counter() - clock_start)
+        self.gain = saved + tolerated - WHOLE_FORK_FACTOR * (forking_seconds + handover.forking_seconds)
+        last = messages.read()
+        return [*handover.replies, last if last and status == 0 else status]
 
     def _run_model(self) -> NoReturn:
-        """Starts in the parent, and ends in each clone, or in the parent if the model never branches."""
+        """Starts in the parent, and ends there and in each clone."""
         model, design = self.engine.model, self.designs[0]
         try:
             signal.setitimer(signal.ITIMER_REAL, self.engine.timeout or 0)
+            self._stopwatch, n_modules = _Stopwatch(), len(sys.modules)
             try:
                 call = Call(model, design)
                 supplied = FunctionStreams(call.key, model.supplied).start(self.replication)
@@ -58,8 +123,11 @@ class _CloneGroup:
                 result: Any = read_outputs(model.target(**supplied, branch=self._branch, **arguments))
             except BaseException as error:
                 result = describe_failure(design.point, self.replication, error)
-            reply = pickle.dumps((result, self.branch.read if self.branch else set(), self.engine.news()))
-            send_reply(self.writer, reply if self.branch else pickle.dumps([reply]))
+            read = self.branch.read if self.branch else set()
+            reply = pickle.dumps((result, read, self.engine.news(), _libraries_after(n_modules)))
+            if not self.branch:
+                reply = pickle.dumps(_Handover([reply] * len(self.designs)))
+            forks.send_reply(self.writer, reply)
         finally:
             os._exit(1)
 
@@ -68,33 +136,100 @@ class _CloneGroup:
         if self.branch is None:
             model, design = self.engine.model, self._fork_clones()
             own = {name: value for name, value in design.params.items() if name not in model.parameters}
-            reseed_all(parameter_generators(own), stream_key(design.seed, design.stream), self.replication)
+            if generators := parameter_generators(own):
+                reseed_all(generators, stream_key(design.seed, design.stream), self.replication)
             self.branch = Branch(model, design.params)
         return self.branch(name)
 
     def _fork_clones(self) -> Design:
-        """Returns in each clone, with its design. The parent collects their replies, and ends."""
+        """Returns in each clone with its design, and at last in the parent with the last design."""
         if threading.active_count() > 1:
-            send_reply(self.writer, pickle.dumps([None]))
+            forks.send_reply(self.writer, pickle.dumps(_Handover([None] * len(self.designs))))
         seconds_left = signal.setitimer(signal.ITIMER_REAL, 0)[0]
-        positions, replies = list(file_positions()), []
+        past_seconds = self._stopwatch.seconds()
+        positions = list(forks.file_positions())
         gc.freeze()  # A collection would touch, and so copy, every page of the shared past.
+        design = self._serve_clones(past_seconds)
+        forks.rewind_files(positions)
+        signal.setitimer(signal.ITIMER_REAL, seconds_left)
+        return design
+
+    def _serve_clones(self, past_seconds: float) -> Design:
+        """Forks and awaits a clone for each design but the last, and hands over their replies."""
+        replies: list[Reply] = []
+        start = time.process_time()
+        with forks.forking() as fork:
+            for design in self.designs[:-1]:
+                for _ in range(forks.ATTEMPTS):
+                    reader, writer = os.pipe()
+                    if (clone := fork()) == 0:
+                        os.close(reader)
+                        os.close(self.writer)
+                        self.writer = writer
+                        return design
+                    os.close(writer)
+                    data, status = forks.read_reply(reader, clone)
+                    if status != -signal.SIGKILL:
+                        break
+                replies.append(data or status)
+        handover = _Handover(replies, past_seconds, time.process_time() - start)
+        forks.write_all(self.writer, pickle.dumps(handover))
+        return self.designs[-1]
+
+
+class _Replay:
+    """Replications of designs from the start, all in one forked process, as `replicate` would run them."""
+
+    def __init__(self, engine: "Clone", designs: Sequence[Design], replications: range) -> None:
+        self.engine, self.designs, self.replications = engine, designs, replications
+        self._next_check = 0.0
+
+    def run(self, collector: ResultCollector) -> bool:
+        """Reports them all, or else none and returns False: if the process died, or the model keeps state."""
+        self._begin_outside = collector.begin
+        self._positions = list(forks.file_positions())
+        reader, writer = os.pipe()
+        if (child := forks.fork()) == 0:
+            try:
+                os.close(reader)
+                forks.send_reply(writer, pickle.dumps((self._replicate(), self.engine.news())))
+            finally:
+                os._exit(1)
+        os.close(writer)
+        data, _ = forks.read_reply(reader, child)
+        forks.rewind_files(self._positions)
+        if data is None:
+            return False
+        results, files_opened = pickle.loads(data)
+        collector.absorb(results)
+        self.engine.files_opened.append(files_opened)
+        return True
+
+    def _replicate(self) -> ResultCollector:
+        results = ResultCollector(begin=self._begin)
         for design in self.designs:
-            for _ in range(ATTEMPTS):
-                reader, writer = os.pipe()
-                if (clone := fork()) == 0:
-                    os.close(reader)
-                    os.close(self.writer)
-                    self.writer = writer
-                    rewind_files(positions)
-                    signal.setitimer(signal.ITIMER_REAL, seconds_left)
-                    return design
-                os.close(writer)
-                data, status = read_reply(reader, clone)
-                if status != -signal.SIGKILL:
-                    break
-            replies.append(data or status)
-        send_reply(self.writer, pickle.dumps(replies))
+            rest = self.replications
+            while rest:  # It stops early whenever the results have grown large.
+                before = results.n_finished
+                replicate_function(self.engine.model, design, rest, results)
+                rest = rest[results.n_finished - before :]
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        self._exit_if_changed()
+        return results
+
+    def _begin(self, point: int, replication: int) -> None:
+        self._begin_outside(point, replication)
+        if (now := time.perf_counter()) >= self._next_check:
+            self._exit_if_changed()
+            self._next_check = now + (time.perf_counter() - now) / STATE_CHECK_SHARE
+        if self.engine.timeout:
+            signal.setitimer(signal.ITIMER_REAL, self.engine.timeout)
+
+    def _exit_if_changed(self) -> None:
+        """Ends the process if the next replication would not find the model as a fork does."""
+        has_read = any(os.lseek(descriptor, 0, os.SEEK_CUR) != position for descriptor, position in self._positions)
+        if has_read or state_of(self.engine.model).snapshot.changed():
+            os._exit(1)
 
 
 class Clone(Engine):
@@ -110,6 +245,9 @@ class Clone(Engine):
         self.news: Callable[[], Any] = list  # What a copy should bring back besides its outputs.
         self.files_opened: list[Any] = []
         self.may_fork = False  # until whoever runs this engine knows it to be safe
+        self._may_replay = True  # until the model has crashed or kept state in a replay
+        self._gains: dict[int, float] = {}  # the seconds that forking has saved, by batch key and size
+        self._libraries: set[str] = set()  # those that a copy had to import
 
     @classmethod
     def why_unsupported(cls, model: Model, design: Design) -> str | None:
@@ -127,29 +265,70 @@ class Clone(Engine):
     def run(self, designs: Sequence[Design], replications: range, collector: ResultCollector) -> None:
         collector.compiled = False
         state_of(self.model)  # Once, and not in every copy.
-        for replication in replications:
-            replies: list[Reply] = [None] * len(designs)
-            if self.may_fork:
-                replies = _CloneGroup(self, designs, replication).run()
-            # If all died and one was killed, that may have come from outside, so they get a second attempt.
-            if any(reply == -signal.SIGKILL for reply in replies) and len(set(map(type, replies))) == 1:
-                replies = _CloneGroup(self, designs, replication).run()
+        if not self.may_fork:
+            why = "replications are isolated, or the model starts a thread as it is imported"
+            why = why if hasattr(os, "fork") else "this system cannot fork"
+            return self._run_here(designs, replications, collector, why)
+        _warm_up()
+        # Lone designs share nothing whatever their past, so what is learned of one holds for the others.
+        key = hash((self.batch_key(self.model, designs[0]), len(designs))) if len(designs) > 1 else 0
+        positions = list(forks.file_positions())
+        for place, replication in enumerate(replications):
+            if self._may_replay and self._gains.get(key, 0.0) < 0:
+                self._may_replay = _Replay(self, designs, replications[place:]).run(collector)
+                if self._may_replay:
+                    why = "they share too little to repay a fork"
+                    return collector.note(FROM_THE_START.format(which="some designs", why=why))
+            group = _CloneGroup(self, designs, replication)
+            replies = group.run()
+            forks.rewind_files(positions)
             for design, reply in zip(designs, replies, strict=True):
                 self._report(design, replication, reply, collector)
+            if group.gain is not None:
+                self._gains[key] = self._gains.get(key, 0.0) + group.gain
+
+    def _run_here(self, designs: Sequence[Design], replications: range, collector: ResultCollector, why: str) -> None:
+        """Runs them from the start in this process."""
+        collector.note(FROM_THE_START.format(which="each design", why=why))
+        for replication, design in itertools.product(replications, designs):
+            replicate_function(self.model, design, range(replication, replication + 1), collector)
 
     def _report(self, design: Design, replication: int, reply: Reply, collector: ResultCollector) -> None:
         if reply is None:
-            why = "the model had threads running at its first branch" if self.may_fork else "this system cannot fork"
-            collector.note(f"clone runs each design from the start, with the same results, because {why}.")
-            return replicate_function(self.model, design, range(replication, replication + 1), collector)
+            why = "the model had threads running at its first branch"
+            return self._run_here([design], range(replication, replication + 1), collector, why)
         if isinstance(reply, int):
-            return collector.add_failure(describe_death(design.point, replication, reply, self.timeout))
-        result, read, files_opened = pickle.loads(reply)
+            return collector.add_failure(forks.describe_death(design.point, replication, reply, self.timeout))
+        result, read, files_opened, libraries = pickle.loads(reply)
         self.files_opened.append(files_opened)
+        self._preload(libraries)
         collector.count(**{f"read {name}": 1 for name in read})
         if isinstance(result, Failure):
             return collector.add_failure(result._replace(point=design.point))
         collector.record(design.point, replication, result)
+
+    def _preload(self, libraries: list[str]) -> None:
+        """Otherwise every copy would import anew the libraries that the model imports inside its functions."""
+        for name in libraries:
+            if name not in self._libraries:
+                self._libraries.add(name)
+                with suppress(Exception):
+                    importlib.import_module(name)
+                gc.freeze()
+
+
+def _libraries_after(n_modules: int) -> list[str]:
+    """The library modules that were imported after the first so many, and are safe to import before forking."""
+    if len(sys.modules) <= n_modules or threading.active_count() > 1:  # Importing them might start that thread.
+        return []
+    newest = itertools.islice(reversed(sys.modules), len(sys.modules) - n_modules)
+    files = {name: getattr(sys.modules[name], "__file__", None) for name in list(newest)}
+    return sorted(name for name, file in files.items() if file and is_library_file(file))
+
+
+def _warm_up() -> None:
+    """Fills the caches that sorting and pickling outputs use, so that no clone has to."""
+    pickle.dumps(read_outputs({"number": 1.0, "count": 1, "series": [1.0]}))
 
 
 def _identity(value: Any) -> Hashable:
