@@ -70,11 +70,19 @@ def _long_columns(engine: str, parts: Sequence[Any], times: Sequence[Any]) -> tu
     }, lengths
 
 
+def _text_table(
+    name: str, engine: str, points: Sequence[int], replications: Sequence[int], texts: Sequence[Sequence[str]]
+) -> pa.Table:
+    """One of SCHEMAS whose columns after the keys hold text."""
+    keys = _keys(engine, arrow.from_list(points, pa.int64()), arrow.from_list(replications, pa.int64()))
+    return pa.table([*keys.values(), *(arrow.from_list(each, pa.string()) for each in texts)], schema=SCHEMAS[name])
+
+
 def failure_table(engine: str, failures: Sequence[Failure]) -> pa.Table:
     """The table of at least one failure. Characters that UTF-8 cannot hold are replaced."""
     points, replications, *texts = zip(*failures, strict=True)
     texts = [tuple(text.encode(errors="replace").decode() for text in column) for column in texts]
-    return pa.table([*_keys(engine, points, replications).values(), *texts], schema=SCHEMAS["failures"])
+    return _text_table("failures", engine, points, replications, texts)
 
 
 def _number_table(engine: str, blocks: Sequence[ScalarBlock]) -> pa.Table:
@@ -107,7 +115,7 @@ def collected_tables(engine: str, collector: ResultCollector) -> dict[str, pa.Ta
         tables["series"] = _series_table(engine, collector.series)
     if collector.texts:
         points, replications, *texts = zip(*collector.texts, strict=True)
-        tables["texts"] = pa.table([*_keys(engine, points, replications).values(), *texts], schema=SCHEMAS["texts"])
+        tables["texts"] = _text_table("texts", engine, points, replications, texts)
     if parts := collector.distributions:
         columns, lengths = _long_columns(engine, parts, [part.time for part in parts])
         columns["probability"] = np.concatenate([part.probabilities for part in parts])
