@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 from engines.errors import suggest
 from orchestrator.config.files import read_config
 from orchestrator.config.own_engines import named
-from orchestrator.config.packaged import PACKAGED, defaults, descriptions
+from orchestrator.config.packaged import PACKAGED, descriptions
+from orchestrator.config.plain_merge import merged_plainly
 from orchestrator.errors import ExperimentError
 
 if TYPE_CHECKING:
@@ -23,8 +24,8 @@ HYDRA_KEYS = ("sweeper", "runtime", "job")
 class Composer:
     """Composes configs, from the user's folder and then the packaged one.
 
-    Without a file or a choice of group, the config is just the defaults. Hydra is then not even imported, and the
-    config lacks the key `hydra`, unless `with_hydra_node` asks for it.
+    With no choice of group, and no file or a plain one, Hydra is not even imported. The config then lacks the key
+    `hydra`, unless `with_hydra_node` asks for it.
     """
 
     def __init__(self, file: Path | None, with_hydra_node: bool = False) -> None:
@@ -66,8 +67,6 @@ class Composer:
 
         With `incomplete`, a group that must be chosen may be left open.
         """
-        if not (self.file or choices or self._with_hydra_node):
-            return {key: value for key, value in defaults().items() if key != "engine"}
         if (identity := repr(choices)) not in self._composed:
             try:
                 self._composed[identity] = self._load(choices, incomplete=False)
@@ -79,6 +78,8 @@ class Composer:
 
     def _load(self, choices: Mapping[str, Any], incomplete: bool) -> dict[str, Any]:
         """Checks the choices first, since Hydra's own message for an unknown option is long."""
+        if not (choices or self._with_hydra_node) and (tree := merged_plainly(self.file)):
+            return tree
         for key, option in choices.items():
             group = key.lstrip("+~")
             for each in option if isinstance(option, list) else [option]:

@@ -11,6 +11,7 @@ from orchestrator.common.yaml_text import parse_yaml
 from orchestrator.config.schema import SECTIONS, declared_keys, expand_shorthand
 from orchestrator.errors import ExperimentError
 
+HEADER_LENGTH = 512  # Hydra looks this far for comments such as "# @package".
 FILE_NAME = re.compile(r"\.py(:|$)|\.(csv|tsv|txt|xlsx|parquet)$", re.IGNORECASE)
 
 
@@ -54,3 +55,10 @@ def read_config(path: Path) -> tuple[dict[str, Any], str]:
             del tree[key]
     tree = {key: expand_shorthand(key, value) for key, value in tree.items()}
     return tree, text
+
+
+def with_chosen_engines(tree: dict[str, Any]) -> dict[str, Any]:
+    """An engine may be a name, a mapping or a list, which Hydra could not merge with one another. So it is wrapped."""
+    if "engine" not in tree:
+        return tree
+    return tree | {"engine": {"_chosen": tree["engine"] if type(tree["engine"]) is list else [tree["engine"]]}}

@@ -21,7 +21,7 @@ from hydra.types import RunMode
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from orchestrator.config.files import read_config
+from orchestrator.config.files import HEADER_LENGTH, read_config, with_chosen_engines
 from orchestrator.config.own_engines import named
 from orchestrator.config.packaged import PACKAGED, defaults
 from orchestrator.errors import ExperimentError
@@ -59,10 +59,8 @@ class _Source(FileConfigSource):
             tree, text = read_config(self._find(config_path) or Path(config_path))
             if Path(config_path).parent.name == "engine":
                 tree = named(tree, Path(config_path).stem)
-        # An engine may be a name, a mapping or a list, which Hydra could not merge with one another.
-        if "engine" in tree:
-            tree["engine"] = {"_chosen": tree["engine"] if type(tree["engine"]) is list else [tree["engine"]]}
-        header = self._get_header_dict(text[:512])
+        tree = with_chosen_engines(tree)
+        header = self._get_header_dict(text[:HEADER_LENGTH])
         return ConfigResult(provider=self.provider, path=self.path, config=OmegaConf.create(tree), header=header)
 
 

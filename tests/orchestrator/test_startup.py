@@ -12,6 +12,7 @@ import engines
 from orchestrator.config import overrides
 from orchestrator.config.compose import Composer
 from orchestrator.config.interpolation import Interpolator
+from orchestrator.config.plain_merge import merged_plainly
 from orchestrator.config.request import Request
 
 # Modules that take long to import, and that a run of a plain function has no use for before its answer.
@@ -92,10 +93,37 @@ def test_simple_values_are_read_as_hydra_reads_them():
         assert repr(ours) == repr(overrides._parsed_by_hydra(text, "key")), text
 
 
-def test_the_defaults_are_what_hydra_composes():
-    composed = Composer(None, with_hydra_node=True).compose({})
+PLAIN_FILES = [
+    "",
+    "tracking: null",
+    "model: m.py:f\nparams: {a: {b: [1, {c: null}]}, d.e: 1.5, '': x}\ngrid: {n: [1, 2]}\nobserve: [1, 2.5]",
+    "tracking: false\nengine: merge\nprecision: {relative: 0.1}\nsearch: select\nparams:\nunknown: [é, .inf]",
+    "tracking: {uri: {a: 1}, new: 2}\nengine: [tree, {name: merge, prune: 0.1}]\nseed: [1]\nexperiment: pascal",
+    "engine: null\nupstream: other.yaml\nname: 'a\\b $ {'\n_target_: x\nreplications: {a: 1}",
+]
+OTHER_FILES = [
+    "defaults: [{override engine: tree}]",
+    "hydra: {sweeper: {params: {seed: '1,2'}}}",
+    "# @package params\nx: 1",
+    "seed: ???",
+    "params: {a: ['${seed}']}",
+    "params: {1: 2}",
+    "params: [1]",
+    "observe: {a: 1}",
+]
+
+
+@pytest.mark.parametrize("text", [None, *PLAIN_FILES])
+def test_plain_files_are_merged_as_hydra_merges_them(text):
+    file = None if text is None else Path(write("study.yaml", text)).absolute()
+    composed = Composer(file, with_hydra_node=True).compose({})
     del composed["hydra"]
-    assert repr(Composer(None).compose({})) == repr(composed)
+    assert repr(merged_plainly(file)) == repr(composed)
+
+
+@pytest.mark.parametrize("text", OTHER_FILES)
+def test_other_files_are_left_to_hydra(text):
+    assert merged_plainly(Path(write("study.yaml", text)).absolute()) is None
 
 
 def test_hydras_node_is_found_where_nothing_was_composed():
