@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from orchestrator.loading.fingerprint import digest
+from orchestrator.tracking.protocol import Metric
 
-Metric = tuple[str, float, int]
 MAX_OUTPUTS = 200
 
 

@@ -1,19 +1,22 @@
-"""Runs MLflow in a child process, so that it can neither hang a run nor touch the caller's own MLflow state."""
+"""Runs MLflow in a child process, so that it can neither hang a run nor touch the caller's own MLflow state.
 
-import json
+This module imports little, so that a command can start that process before anything else.
+"""
+
 import os
-import queue
-import subprocess
-import sys
-import threading
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from orchestrator.common.write_errors import why_read_only
-from orchestrator.config.schema import Tracking
 from orchestrator.errors import RunStopped
-from orchestrator.store.definition import without_password
+from orchestrator.tracking.process import LoggingProcess
+from orchestrator.tracking.protocol import VIEW, Message, database_of, error_text, is_local
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from orchestrator.config.schema import Tracking
+    from orchestrator.store.folder import Folder
 
 DEFAULT_STORE = "sqlite:///mlflow.db"  # relative, since some characters in a full path would be misread
 QUIET = {
@@ -24,11 +27,10 @@ QUIET = {
     "MLFLOW_LOGGING_LEVEL": "WARNING",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
 }
-VIEW = "latest"  # the saved view of the runs table, which shows the latest run's parameters and means
-VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
 IMPATIENT = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_HTTP_REQUEST_TIMEOUT": "20"}
 # The longest silences: while MLflow is imported, before a server's first answer, and between steps.
 START_SECONDS, CONNECT_SECONDS, STEP_SECONDS = 120.0, 5.0, 20.0
+REPORT_FILES = ("report.html", "figures")
 
 
 def locate_store(uri: str | None, start_folder: Path) -> tuple[str, Path]:
@@ -43,85 +45,87 @@ def runs_page(server: str, experiment_id: str, has_view: bool = True) -> str:
     return f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs?workflowType=machine_learning{view}"
 
 
-class Tracker:
-    """Starts at once, so that MLflow's slow import overlaps the run."""
+def _environment() -> dict[str, str]:
+    return {**IMPATIENT, **os.environ, **QUIET}
 
-    def __init__(self, settings: Tracking, start_folder: Path) -> None:
+
+def start_early() -> None:
+    """Has MLflow imported while the config is still being read. The next `Tracker` takes the process over."""
+    uri, _ = locate_store(None, Path())
+    LoggingProcess.take(is_local(uri), _environment(), None).keep()
+
+
+class Tracker:
+    """Logs one folder. It starts at once, so that MLflow's slow import overlaps the run."""
+
+    def __init__(self, settings: "Tracking", start_folder: Path) -> None:
         self.settings = settings
         self.uri, self.home = locate_store(settings.uri, start_folder)
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "orchestrator.tracking.sync", *self._existing_store()],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            env={**IMPATIENT, **os.environ, **QUIET},
-            start_new_session=True,
-        )
+        self._error: str | None = None
+        self._is_finished = False
+        environment = _environment()
+        self._process = LoggingProcess.take(is_local(self.uri), environment, (self.uri, self.home))
+        self._process.send("open", uri=self.uri, home=str(self.home), environment=environment)
 
-    def _existing_store(self) -> list[str]:
-        """Opening a SQLite store is slow too, so one that exists is opened in advance."""
-        is_local = self.uri.startswith("sqlite:///") and (self.home / self.uri.removeprefix("sqlite:///")).is_file()
-        return [self.uri, str(self.home)] if is_local else []
+    def begin(self, path: Path, folder: "Folder | None" = None, summary: "pa.Table | None" = None) -> None:
+        """Has the results logged, while the caller may still write the report. What is not given is read."""
+        from orchestrator.store.folder import Folder
+        from orchestrator.summary.estimates import current_summary
+        from orchestrator.tracking.records import Records, result_files
 
-    def _send(self, line: str) -> None:
-        assert self._process.stdin is not None
-        self._process.stdin.write(line.encode() + b"\n")
-        self._process.stdin.flush()
-
-    def begin(self, folder: Path) -> None:
-        """Has the points logged, while the caller may still write the report."""
-        self._folder = folder
-        request = {**self.settings.as_mapping(), "uri": self.uri, "home": str(self.home), "folder": str(folder)}
-        with suppress(OSError):  # `finish` tells of it.
-            self._send(json.dumps(request))
+        self._path = path
+        try:
+            folder = folder or Folder(path)
+            records = Records(folder, current_summary(folder) if summary is None else summary, self.settings.max_runs)
+            self._process.send(
+                "runs",
+                folder_id=folder.manifest["id"],
+                experiment=str(self.settings.experiment or folder.config.name),
+                parent=records.parent,
+                children=records.children,
+                view=records.view,
+            )
+            self._process.send("files", paths=[str(path.absolute() / name) for name in result_files(folder)])
+        except Exception as error:  # `finish` tells of it.
+            self._error = error_text(error)
 
     def finish(self) -> str:
-        """Has the files logged, and returns a line that says where to look."""
-        try:
-            with suppress(OSError):  # If it has ended, its last reply says why.
-                self._send("")
-            reply = self._await_reply()
-        except queue.Empty:
-            reply = {"error": "it did not answer"}
+        """Has the report logged, waits until all is stored, and returns a line that says where to look."""
+        from orchestrator.store.definition import without_password
+
+        reply = {"error": self._error} if self._error else self._end()
+        self._is_finished = "error" not in reply
         if "error" in reply and (cause := self._why_read_only()):
             raise RunStopped(
                 f"MLflow's store could not be updated: {cause}. The results are safe; log them to another store with "
-                f"`orchestrate track {self._folder} tracking.uri=sqlite:////FOLDER/mlflow.db`, or use tracking=false."
+                f"`orchestrate track {self._path} tracking.uri=sqlite:////FOLDER/mlflow.db`, or use tracking=false."
             )
         if "error" in reply:
             raise RunStopped(
                 without_password(f"MLflow at {self.uri} could not be updated ({reply['error']}). ")
-                + f"The results are safe; log them later with `orchestrate track {self._folder}`."
+                + f"The results are safe; log them later with `orchestrate track {self._path}`."
             )
         if self.uri.startswith("http"):
             return runs_page(without_password(self.uri), reply["experiment_id"])
         return "orchestrate ui" + ("" if self.uri == DEFAULT_STORE else f" tracking.uri={without_password(self.uri)}")
 
+    def _end(self) -> Message:
+        self._process.send("files", paths=[str(self._path.absolute() / name) for name in REPORT_FILES])
+        self._process.send("end")
+        return self._process.outcome(self._patience)
+
+    def _patience(self, step: str | None) -> float:
+        if step is None or self.uri.startswith("sqlite"):
+            return START_SECONDS
+        return CONNECT_SECONDS if step == "connect" else STEP_SECONDS
+
     def _why_read_only(self) -> str | None:
-        if not self.uri.startswith("sqlite:///"):
-            return None
-        database = self.home / self.uri.removeprefix("sqlite:///")
-        return why_read_only(database.parent) or why_read_only(database)
-
-    def _await_reply(self) -> dict[str, Any]:
-        lines: queue.Queue[bytes] = queue.Queue()
-
-        def listen() -> None:
-            for line in self._process.stdout or ():
-                lines.put(line)
-            lines.put(b'{"error": "its process ended"}')
-
-        threading.Thread(target=listen, daemon=True).start()
-        patience = START_SECONDS
-        while "step" in (reply := json.loads(lines.get(timeout=patience))):
-            if not self.uri.startswith("sqlite"):
-                patience = CONNECT_SECONDS if reply["step"] == "connect" else STEP_SECONDS
-        return reply
+        database = database_of(self.uri, self.home)
+        return database and (why_read_only(database.parent) or why_read_only(database))
 
     def close(self) -> None:
-        self._process.kill()
-        self._process.wait()
-        for pipe in (self._process.stdin, self._process.stdout):
-            with suppress(OSError):
-                if pipe:
-                    pipe.close()
+        """Keeps the process for the next run if all went well, and otherwise ends it."""
+        if self._is_finished:
+            self._process.keep()
+        else:
+            self._process.end()

@@ -13,7 +13,8 @@ from pathlib import Path
 
 from orchestrator.common.processes import end_processes
 from orchestrator.errors import ExperimentError, RunStopped
-from orchestrator.tracking.tracker import QUIET, VIEW_TAG, locate_store, runs_page
+from orchestrator.tracking.protocol import VIEW_TAG
+from orchestrator.tracking.tracker import QUIET, locate_store, runs_page
 
 LATEST = """
     select experiment_id, experiment_id in (select experiment_id from experiment_tags where key = ?)
