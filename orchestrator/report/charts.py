@@ -70,6 +70,14 @@ def panels(count: int, columns: int = 3, height: float = 2.7, **options: Any) ->
     return plot, axes[:count]
 
 
+def load_fonts() -> None:
+    """Draws a tiny plot, since the first one in a process also pays for finding and reading the fonts."""
+    with styled():
+        plot, (axes,) = panels(1, height=0.5)
+        axes.set(title="title", xticks=[0], yticks=[])
+    plot.png()
+
+
 def caption(text: Any, width: int = 44) -> str:
     """A name made fit to draw: cut to two lines of `width` characters."""
     return textwrap.fill(printable(format_value(text, 2 * width)), width)

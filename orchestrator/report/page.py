@@ -3,8 +3,7 @@
 import base64
 import shutil
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from html import escape
 from typing import Any
 
@@ -15,8 +14,7 @@ from orchestrator.common.progress import printable
 from orchestrator.common.yaml_text import to_yaml
 from orchestrator.features.conclusions import answer_blocks, extremes, verdicts
 from orchestrator.features.derived import result_warnings
-from orchestrator.report.plot_data import PlotData
-from orchestrator.report.plots import PLOTS, draw
+from orchestrator.report.pictures import Picture, Pictures, draw_pictures
 from orchestrator.store.folder import Folder
 from orchestrator.store.writer import write_bytes
 from orchestrator.summary.blocks import performance_blocks
@@ -102,10 +100,9 @@ def _answer(folder: Folder, summary: pa.Table, warnings: Sequence[str] | None = 
         yield _tag("p", warning, "warning")
 
 
-def _pictures(pictures: Mapping[str, bytes]) -> Iterator[str]:
-    for name, png in pictures.items():
+def _pictures(pictures: Iterable[Picture]) -> Iterator[str]:
+    for name, text, png in pictures:
         yield _tag("h2", name.replace("_", " ").capitalize())
-        text = PLOTS[name].__doc__ or ""
         yield _tag("p", text, "aside")
         yield f'<img alt="{escape(text)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
@@ -116,14 +113,7 @@ def _framed(parts: Iterable[str]) -> str:
 
 def notebook_html(folder: Folder, summary: pa.Table) -> str:
     """The answer, the first plot, the failures, and where the rest is."""
-    view = PlotData(folder, summary)
-    parts = list(_answer(folder, summary))
-    for name in PLOTS if len(summary) else ():
-        with suppress(Exception):  # Values that Matplotlib cannot lay out must not hide the answer.
-            if pictures := {key: plot.png() for key, plot in draw(view, [name]).items()}:
-                parts += _pictures(pictures)
-                break
-    parts += _failures(folder)
+    parts = [*_answer(folder, summary), *_pictures(draw_pictures(folder, summary, most=1).drawn), *_failures(folder)]
     report = folder.path / "report.html"
     parts.append(_tag("p", f"Report: {report}" if report.exists() else f"Results: {folder.path}", "aside"))
     # These classes keep MathJax from reading what stands between two dollar signs as a formula.
@@ -131,18 +121,23 @@ def notebook_html(folder: Folder, summary: pa.Table) -> str:
 
 
 def write_report(
-    folder: Folder, summary: pa.Table, warn: Callable[[str], None], warnings: Sequence[str] | None = None
+    folder: Folder,
+    summary: pa.Table,
+    warn: Callable[[str], None],
+    warnings: Sequence[str] | None = None,
+    draw: Callable[[Folder, pa.Table], Pictures] = draw_pictures,
 ) -> None:
-    """Also writes each plot to figures/, for MLflow and for slides. A run passes the `warnings` that it has found."""
-    view, pictures = PlotData(folder, summary), dict[str, bytes]()
-    for name in PLOTS if len(summary) else ():
-        try:
-            pictures |= {key: plot.png() for key, plot in draw(view, [name]).items()}
-        except Exception as error:  # Values that Matplotlib cannot lay out must not cost the run its report.
-            warn(f"The report leaves out the plot '{name}' ({type(error).__name__}: {error}).")
-    parts = [*_answer(folder, summary, warnings), *_pictures(pictures)]
-    if view.omitted and pictures:
-        parts.append(_tag("p", f"The plots leave out {view.omitted:,} more outputs, which summary.csv has.", "aside"))
+    """Also writes each plot to figures/, for MLflow and for slides.
+
+    A run passes the `warnings` that it has found, and its `Plotter`'s way to `draw`.
+    """
+    parts = list(_answer(folder, summary, warnings))
+    pictures, failures, omitted = draw(folder, summary)
+    for failure in failures:
+        warn(failure)
+    parts += _pictures(pictures)
+    if omitted and pictures:
+        parts.append(_tag("p", f"The plots leave out {omitted:,} more outputs, which summary.csv has.", "aside"))
     parts += [*_failures(folder), _tag("h2", "Work"), *_blocks(performance_blocks(folder))]
     parts += [
         "<details><summary>Config</summary>",
@@ -154,6 +149,6 @@ def write_report(
         f'<meta http-equiv=Content-Security-Policy content="{POLICY}">{_tag("title", str(folder.config.name))}'
     )
     shutil.rmtree(folder.path / "figures", ignore_errors=True)
-    for name, png in pictures.items():
+    for name, _, png in pictures:
         write_bytes(folder.path / "figures" / f"{name}.png", png)
     write_bytes(folder.path / "report.html", (head + _framed(parts)).encode(errors="replace"))

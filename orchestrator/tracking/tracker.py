@@ -121,7 +121,7 @@ class Tracker:
 
     def _why_read_only(self) -> str | None:
         database = database_of(self.uri, self.home)
-        return database and (why_read_only(database.parent) or why_read_only(database))
+        return (why_read_only(database.parent) or why_read_only(database)) if database else None
 
     def close(self) -> None:
         """Keeps the process for the next run if all went well, and otherwise ends it."""
