@@ -11,11 +11,12 @@ import signal
 import sys
 import threading
 from contextlib import suppress
-from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 if TYPE_CHECKING:
+    from multiprocessing.connection import Connection
+
     import pyarrow as pa
 
     from orchestrator.report.pictures import Pictures
@@ -38,6 +39,8 @@ class Plotter:
         self._connection: Connection | None = None
         self._is_drawing = False
         if _may_fork and threading.active_count() == 1:  # Another thread might hold a lock that the fork needs.
+            from multiprocessing.connection import Pipe
+
             with suppress(OSError):
                 ours, theirs = Pipe()
                 self._process_id = os.fork()
@@ -74,7 +77,7 @@ class Plotter:
                 os.waitpid(self._process_id, 0)
 
 
-def _serve(connection: Connection) -> NoReturn:
+def _serve(connection: "Connection") -> NoReturn:
     """The fork's whole life. If the driver dies, the next use of the connection ends it."""
     try:
         os.setsid()  # Ctrl-C is for the driver.

@@ -4,6 +4,7 @@ This module imports little, so that a command can start that process before anyt
 """
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -49,8 +50,13 @@ def _environment() -> dict[str, str]:
     return {**IMPATIENT, **os.environ, **QUIET}
 
 
-def start_early() -> None:
-    """Has MLflow imported while the config is still being read. The next `Tracker` takes the process over."""
+def start_early(arguments: Sequence[str]) -> None:
+    """Has MLflow imported while a command's config is still being read. The next `Tracker` takes the process over.
+
+    Nothing is started if the `arguments` may turn tracking off or elsewhere, or ask for help.
+    """
+    if any(each.lstrip("+").startswith(("tracking", "-h", "--help")) for each in arguments):
+        return
     uri, _ = locate_store(None, Path())
     LoggingProcess.take(is_local(uri), _environment(), None).keep()
 
