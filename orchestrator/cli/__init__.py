@@ -258,6 +258,16 @@ def _expects_child(arguments: Sequence[str]) -> bool:
     return given[:1] in (["run"], ["resume"]) and not any(each.startswith(elsewhere) for each in given)
 
 
+def _import_workflow() -> None:
+    """Imports what every run needs, and exempts it from garbage collection, which would search it in vain."""
+    from engines.gc import collection_paused
+
+    with collection_paused():
+        import orchestrator.workflow.commands  # noqa: F401
+
+        gc.freeze()
+
+
 def program() -> int:
     """`main` in a process of its own, where collecting garbage among large imports and plans only costs time."""
     if set(sys.argv[1:2]) & {"run", "resume", "replay", "verify"}:
@@ -269,6 +279,11 @@ def program() -> int:
 
         start_template()  # Now, so that its imports overlap ours.
     gc.set_threshold(50_000)
+    if sys.argv[1:2] in (["run"], ["resume"]) and not {"-h", "--help"} & set(sys.argv):
+        try:
+            _import_workflow()
+        except KeyboardInterrupt:
+            return 130
     status = main()
     gc.freeze()  # Spares the collection at exit.
     return status

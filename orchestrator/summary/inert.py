@@ -15,7 +15,7 @@ STREAMS = "common_random_numbers"
 
 def _scrambled(values: np.ndarray) -> np.ndarray:
     """A one-to-one hash of 64-bit values, by rounds of shifting and multiplying by an odd number."""
-    bits = values.view(np.uint64)
+    bits: np.ndarray = values.view(np.uint64)
     for _ in range(3):
         bits = (bits ^ bits >> 32) * 0x9E3779B97F4A7C15
     return bits ^ bits >> 32
