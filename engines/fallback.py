@@ -15,7 +15,10 @@ Result = TypeVar("Result")
 
 
 class Tier(enum.IntEnum):
-    """The fastest way of running a model that is still trusted. Results folders store these numbers."""
+    """The fastest way of running a model that is still trusted. Results folders store these numbers.
+
+    For a function model, INTERPRETER means stock SimPy, and the others allow the native kernel.
+    """
 
     LANES = 0
     SCALAR = 1

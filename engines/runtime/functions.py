@@ -1,6 +1,7 @@
 """Replications of a function model."""
 
 import copy
+import sys
 import weakref
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
@@ -10,12 +11,13 @@ import numpy as np
 
 from engines.collector import ResultCollector
 from engines.errors import ModelError, suggest
+from engines.gc import DeferredCollection
 from engines.interface import Design
 from engines.modelling.model import REQUIRED, Model
 from engines.modelling.outputs import read_outputs
 from engines.rng.streams import FunctionStreams, stream_key
 from engines.runtime.generators import GLOBAL_GENERATORS, generators_kept, has_drawn, held_generators, reseed_all
-from engines.runtime.model_state import IMMUTABLE, StateSnapshot, reachable
+from engines.runtime.model_state import IMMUTABLE, StateSnapshot, packages_named, reachable
 
 
 class ModelState(NamedTuple):
@@ -24,6 +26,7 @@ class ModelState(NamedTuple):
     generators: dict[str, Any]
     snapshot: StateSnapshot
     has_drawn: bool  # whether one of the generators had been drawn from
+    packages: set[str]  # those that its code may use
 
 
 _states: weakref.WeakKeyDictionary[Model, ModelState] = weakref.WeakKeyDictionary()
@@ -35,7 +38,8 @@ def state_of(model: Model) -> ModelState:
         package = str(getattr(model.target, "__module__", "")).partition(".")[0]
         objects = list(reachable({model.name: model.target}, package))
         generators = held_generators(objects)
-        _states[model] = ModelState(generators, StateSnapshot(objects), any(map(has_drawn, generators.values())))
+        any_has_drawn = any(map(has_drawn, generators.values()))
+        _states[model] = ModelState(generators, StateSnapshot(objects), any_has_drawn, packages_named(objects))
     return _states[model]
 
 
@@ -120,11 +124,14 @@ def replicate_function(model: Model, design: Design, replications: range, collec
         call = Call(model, design)
     except (Exception, SystemExit) as error:
         return collector.fail_all(design.point, replications, error)
-    with generators_kept(call.generators.values()):
-        _replicate(call, design, replications, collector)
+    # SimPy's events and processes are many, small and short-lived. Other models' cycles may hold large arrays.
+    with generators_kept(call.generators.values()), DeferredCollection("simpy" in sys.modules) as garbage:
+        _replicate(call, design, replications, collector, garbage)
 
 
-def _replicate(call: Call, design: Design, replications: range, collector: ResultCollector) -> None:
+def _replicate(
+    call: Call, design: Design, replications: range, collector: ResultCollector, garbage: DeferredCollection
+) -> None:
     model, point = call.model, design.point
     streams, function = FunctionStreams(call.key, model.supplied), model.target
     is_branching = "branch" in model.supplied
@@ -141,5 +148,6 @@ def _replicate(call: Call, design: Design, replications: range, collector: Resul
             collector.record(point, replication, outputs)
             if is_branching:
                 collector.count(**{f"read {name}": 1 for name in supplied["branch"].read})
+        garbage.catch_up()  # before the next replication is seeded, since a generator's finaliser may draw
         if collector.should_stop():
             return

@@ -47,6 +47,28 @@ def is_library_file(file: str) -> bool:
     return is_installed or os.path.normcase(path).startswith(_LIBRARY_PREFIXES)
 
 
+def package_of(value: Any) -> str:
+    """The top-level package of a module, class or function, or of any other value's class."""
+    try:
+        if issubclass(type(value), ModuleType):
+            name = object.__getattribute__(value, "__dict__")["__name__"]  # A lazy module would load at any touch.
+        else:
+            name = (value if issubclass(type(value), type | FunctionType) else type(value)).__module__
+        return name.partition(".")[0]
+    except (AttributeError, KeyError):
+        return ""
+
+
+def packages_named(objects: Iterable[Reached]) -> set[str]:
+    """The packages that these objects come from, and all the names that the model's functions might import."""
+    names = set()
+    for _, value, is_own in objects:
+        names.add(package_of(value))
+        if is_own and isinstance(value, FunctionType):
+            names.update(name.partition(".")[0] for name in _global_names(value))
+    return names
+
+
 class _Search:
     def __init__(self, package: str) -> None:
         self.package = package  # the model's own, which counts as its code even if it is installed
@@ -55,7 +77,7 @@ class _Search:
         """Whether a module, class or function is the model's, and not a library's."""
         name = code.__name__ if isinstance(code, ModuleType) else str(getattr(code, "__module__", None))
         top = name.partition(".")[0]
-        if top in sys.stdlib_module_names or top == "engines":
+        if top in sys.stdlib_module_names or top in ("engines", "simpy"):  # The kernel's modules have no files.
             return False
         if top == self.package:
             return True
@@ -128,7 +150,7 @@ def _cell_contents(cell: CellType) -> Any:
 def _attributes_of(value: Any) -> dict[str, Any]:
     """Never through `__getattr__`, which may run any code."""
     found: dict[str, Any] = {}
-    with suppress(AttributeError, TypeError):
+    with suppress(Exception):  # The SimPy kernel's objects refuse with an error of their own.
         found |= vars(value) if isinstance(value, type) else object.__getattribute__(value, "__dict__")
     for owner in type(value).__mro__:
         for slot in vars(owner).get("__slots__", ()):

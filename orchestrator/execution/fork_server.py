@@ -3,6 +3,8 @@
 It has none of the threads of Ray, Arrow and Rich, which make a worker unsafe to fork. Where the system cannot fork, or
 the model starts a thread as it is imported, a new process runs each replication instead.
 
+It loads the model with stock SimPy, and turns to the native kernel only for the requests that ask for it.
+
 The worker writes pickled requests to the server's standard input, and reads one reply to each from its standard output.
 The server's first message says whether it can fork. What the model prints goes to a file.
 """
@@ -17,16 +19,17 @@ import subprocess
 import sys
 import tempfile
 import threading
-import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from engines import notes
 from engines.collector import ResultCollector
 from engines.compiler.cache import compiling
+from engines.fallback import Difference, Tier
 from engines.interface import Design, Engine
 from engines.modelling.model import Model
 from engines.runtime import forks
@@ -38,8 +41,10 @@ from orchestrator.errors import ExperimentError, RunStopped
 from orchestrator.execution.fixed_seeds import Seeding, seeding_traced
 from orchestrator.execution.output_capture import read_prints
 from orchestrator.execution.shared_files import ScratchFiles
+from orchestrator.execution.timing import processor_seconds
 from orchestrator.loading.file_watch import FileWatcher
 from orchestrator.loading.model_source import ModelSource
+from orchestrator.loading.simpy_swap import KernelFault, KernelUse, NotSwappable, SimPySwap, kernel_watch, stock_note
 
 SINGLE_THREADED = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -67,6 +72,8 @@ class Request(NamedTuple):
     seconds: float = float("inf")  # after which no further replication starts
     isolated: bool = True  # if not, the engine does its own forking
     altered_seeds: frozenset[Seeding] | None = None  # if given, seeding is traced, and these get other values
+    on_kernel: bool = False  # whether the model gets the SimPy kernel
+    timed_seconds: float = 0.0  # if given, one warm copy times the designs for this long each, and gives no results
 
 
 @dataclass
@@ -79,6 +86,8 @@ class Reply:
     seedings: set[Seeding] = field(default_factory=set)
     libraries: list[str] = field(default_factory=list)  # the modules that the replication had to import
     prints: str = ""
+    kernel_use: KernelUse = field(default_factory=KernelUse)
+    seconds_each: list[float] = field(default_factory=list)  # for each design that was timed, of one replication
 
     def absorb(self, other: "Reply") -> None:
         self.collector.absorb(other.collector)
@@ -86,6 +95,8 @@ class Reply:
         self.read_back += other.read_back
         self.seedings |= other.seedings
         self.prints += other.prints
+        self.kernel_use |= other.kernel_use
+        self.seconds_each += other.seconds_each
 
 
 class ServerLost(RunStopped):
@@ -155,7 +166,7 @@ class ForkServer:
         """Waits for a request's results. A replication that crashes is a failure; a dead server raises ServerLost."""
         if self.await_start() or not request.isolated:
             return self._ask(request)
-        return _each_replication(request, self._ask_once)
+        return self._ask_once(request) if request.timed_seconds else _each_replication(request, self._ask_once)
 
     def _ask(self, request: Request) -> Reply:
         assert self._process.stdin
@@ -194,41 +205,76 @@ class ForkServer:
 class _Server:
     """The server's end, which holds the model as it was imported."""
 
-    def __init__(self, model: Model, inputs: FileWatcher) -> None:
-        self.model, self.inputs, self.scratch_files = model, inputs, ScratchFiles()
+    def __init__(self, source: ModelSource, model: Model, inputs: FileWatcher) -> None:
+        self.inputs, self.scratch_files = inputs, ScratchFiles()
         self.can_fork = hasattr(os, "fork") and threading.active_count() == 1
+        self._swap = SimPySwap(source, model)
         self._positions = list(forks.file_positions()) if self.can_fork else []
-        self._engines: dict[type[Engine], Any] = {}
+        self._engines: dict[tuple[type[Engine], Model], Any] = {}
 
-    def serve(self, request: Request) -> Reply:
+    def serve(self, request: Request) -> bytes:
+        """Runs a request, and pickles the reply while the classes of its outputs are still those in `sys.modules`."""
+        stock_model = self._swap.stock_model
+        reply = Reply(ResultCollector())
+        try:
+            if request.on_kernel:
+                self._load_kernel()
+                with self._swap.active(request.designs) as (model, designs):
+                    return pickle.dumps(self._run(model, request._replace(designs=designs)))
+        except KernelFault as fault:
+            reply.collector.difference = Difference(Tier.INTERPRETER, str(fault))
+            return pickle.dumps(reply)
+        except NotSwappable as reason:
+            reply.collector.note(stock_note(stock_model.name, str(reason)))
+        reply.absorb(self._run(stock_model, request._replace(on_kernel=False)))
+        data = pickle.dumps(reply)
+        if stock_model.editor:
+            stock_model.editor.restore()  # The next request's parameters are unpickled among the unedited classes.
+        return data
+
+    def _load_kernel(self) -> None:
+        """Loads the kernel's version of the model, if that has not been done, and drops what its import prints."""
+        self._swap.load()
+        sys.stdout.flush()
+        os.ftruncate(2, 0)
+        if self.can_fork:
+            known = dict(self._positions)
+            self._positions = [*(dict(forks.file_positions()) | known).items()]
+
+    def _run(self, model: Model, request: Request) -> Reply:
         """Runs a request, and counts its processor seconds as `helper_s`, which the worker cannot measure."""
-        if request.engine not in self._engines:
-            self._engines[request.engine] = request.engine(self.model, False)
-        start = _processor_seconds()
-        if not request.isolated:
-            reply = self._run_forking_engine(request)
+        if (request.engine, model) not in self._engines:
+            self._engines[request.engine, model] = request.engine(model, False)
+        self._engine = self._engines[request.engine, model]
+        run_one = self._run_forked if self.can_fork else self._run_here
+        if request.timed_seconds:
+            return run_one(request)
+        if request.isolated:
+            reply, seconds = processor_seconds(lambda: _each_replication(request, run_one))
         else:
-            reply = _each_replication(request, self._run_forked if self.can_fork else self._run_here)
-        reply.collector.count(helper_s=_processor_seconds() - start)
+            reply, seconds = processor_seconds(lambda: self._run_forking_engine(request))
+        reply.collector.count(helper_s=seconds)
         return reply
 
     def _run_forking_engine(self, request: Request) -> Reply:
         """Runs an engine that forks by itself. Each of its copies reports the files that it opened."""
-        engine, reply = self._engines[request.engine], Reply(ResultCollector(begin=self.scratch_files.begin))
+        engine, reply = self._engine, Reply(ResultCollector(begin=self.scratch_files.begin))
         engine.timeout, engine.may_fork, engine.files_opened = request.timeout, self.can_fork, []
-        engine.news = lambda: (self.inputs.opened, self.scratch_files.take())
+        kernel_use = kernel_watch(request.on_kernel)
+        engine.news = lambda: (self.inputs.opened, self.scratch_files.take(), kernel_use())
         with self.scratch_files.watched():
             engine.run(request.designs, request.replications, reply.collector)
-        for opened, read_back in (*engine.files_opened, engine.news()):
+        for opened, read_back, use in (*engine.files_opened, engine.news()):
             reply.opened |= opened
             reply.read_back += read_back
+            reply.kernel_use |= use
         engine.may_fork = False
         return reply
 
     def _run_forked(self, request: Request) -> Reply:
         """Runs one replication in a copy of this process. A copy that is killed from outside is tried again."""
         with suppress(Exception, SystemExit):  # The replication will report it.
-            state_of(self.model.variant(request.designs[0].params)[0])  # Once, and not in every copy.
+            state_of(self._engine.model.variant(request.designs[0].params)[0])  # Once, and not in every copy.
         for _ in range(forks.ATTEMPTS):
             reader, writer = os.pipe()
             if (child := forks.fork()) == 0:
@@ -258,21 +304,33 @@ class _Server:
             stack.enter_context(self.scratch_files.watched())
             if request.altered_seeds is not None:
                 reply.seedings = stack.enter_context(seeding_traced(request.altered_seeds))
-            self._engines[request.engine].run(request.designs, request.replications, reply.collector)
+            kernel_use = kernel_watch(request.on_kernel)
+            if request.timed_seconds:
+                reply.seconds_each = self._time_designs(request)
+            else:
+                self._engine.run(request.designs, request.replications, reply.collector)
+        reply.kernel_use = kernel_use()
         reply.read_back = self.scratch_files.take()
         files = {name: getattr(sys.modules[name], "__file__", None) for name in sys.modules.keys() - loaded}
         reply.libraries = sorted(name for name, file in files.items() if file and is_library_file(file))
         return reply
+
+    def _time_designs(self, request: Request) -> list[float]:
+        """The processor seconds of one replication of each design, once this process is warm."""
+        self._engine.run(request.designs[:1], range(1), ResultCollector())
+        timings = []
+        for design in request.designs:
+            state_of(self._engine.model.variant(design.params)[0])
+            collector = ResultCollector(request.timed_seconds)
+            _, seconds = processor_seconds(partial(self._engine.run, [design], request.replications, collector))
+            timings.append(seconds / collector.n_finished)
+        return timings
 
     def _preload(self, libraries: list[str]) -> None:
         """Otherwise each copy would import anew the libraries that the model imports inside its functions."""
         for name in libraries:
             with suppress(Exception):
                 importlib.import_module(name)
-
-
-def _processor_seconds() -> float:
-    return time.process_time() + sum(os.times()[2:4])
 
 
 def _watch_parent() -> None:
@@ -299,12 +357,12 @@ def main() -> None:
     inputs = FileWatcher()
     try:
         with source.loaded() as model, inputs.watched():
-            server = _Server(model, inputs)
+            server = _Server(source, model, inputs)
             gc.freeze()  # A collection in a copy would touch, and so copy, every page.
-            reply: Any = server.can_fork
+            reply = pickle.dumps(server.can_fork)
             while True:
                 sys.stdout.flush()
-                pickle.dump(reply, replies)
+                replies.write(reply)
                 replies.flush()
                 reply = server.serve(pickle.loads(pickle.load(requests)))
     except ExperimentError as error:

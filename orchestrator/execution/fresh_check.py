@@ -5,21 +5,21 @@
 | nothing | none |
 | fresh processes, also from one another | randomness that we did not seed |
 | fresh processes, among themselves only by their hash seed | the order of a set |
+| fresh processes with stock SimPy, but not one with the native kernel | the kernel |
 | fresh processes, which agree | state left by earlier replications |
 """
 
+import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from engines.interface import Design, Engine
-from engines.modelling.model import Model
-from engines.runtime.functions import has_changed_variables, state_of
 from orchestrator.common.hash_seed import is_hash_seed_fixed
 from orchestrator.execution.fixed_seeds import Seeding
-from orchestrator.execution.fork_server import ForkServer, Launch, Request, ServerLost
+from orchestrator.execution.fork_server import ForkServer, Launch, Reply, Request, ServerLost
 from orchestrator.loading.model_source import ModelSource
 from orchestrator.store.parts import collected_tables
 from orchestrator.store.rows import Rows, differing_outputs, output_names, rows_of
@@ -27,6 +27,7 @@ from orchestrator.store.rows import Rows, differing_outputs, output_names, rows_
 REPEAT_SECONDS, MAX_REPEATS = 0.3, 12  # for telling a leak from a rare random outcome
 OTHER_HASH_SEEDS = ("1", "2", "3", "4")
 MIN_TIMEOUT_SECONDS, TIMEOUT_FACTOR = 120.0, 100
+TRACED_SECONDS = 1.0  # Finding a fixed seed takes two more replications, which is too long for costlier ones.
 
 
 class Sample(NamedTuple):
@@ -36,6 +37,23 @@ class Sample(NamedTuple):
     replication: int
     rows: Rows
     is_old: bool = False  # whether an earlier run stored it, perhaps with other versions of libraries
+    on_kernel: bool = False  # whether the SimPy kernel ran it
+    seconds: float = 0.0  # if so, the processor time of a replication of its shard
+
+
+class Timing(NamedTuple):
+    """The processor seconds of one sample, in a worker on the SimPy kernel and in a fresh process on stock SimPy."""
+
+    native_s: float
+    stock_s: float
+    is_traced: bool  # whether the latter includes tracing the model's seeds
+
+
+class Variables(NamedTuple):
+    """What has become of the variables of the model that a worker runs."""
+
+    changed: list[str]
+    has_drawn: bool  # whether one of its generators was drawn from as it was imported
 
 
 class FixedSeed(NamedTuple):
@@ -55,65 +73,81 @@ class Findings:
     """
 
     compared: int = 0
+    spent_s: float = 0.0  # the processor time of the fresh processes that were compared
     leaked: list[str] = field(default_factory=list)  # outputs, as are the next two
     unrepeatable: list[str] = field(default_factory=list)
     hash_dependent: list[str] = field(default_factory=list)
     changed: list[str] = field(default_factory=list)  # the model's variables that no longer hold what they did
     fixed_seed: FixedSeed | None = None
     drew_on_import: bool = False
+    kernel_fault: str | None = None  # how the SimPy kernel differs from stock SimPy; it follows "since"
+    timings: list[Timing] = field(default_factory=list)
 
 
 class FreshCheck:
-    """A worker's side of the check."""
+    """A worker's side of the check. `variables` looks at the model that the worker ran for a sample."""
 
-    def __init__(self, launch: Launch, source: ModelSource, model: Model) -> None:
-        self.launch, self.source, self.model = launch, source, model
-        self._server = ForkServer(launch, source)
+    def __init__(self, launch: Launch, source: ModelSource, variables: Callable[[Sample], Variables]) -> None:
+        self.launch, self.source, self._variables = launch, source, variables
+        self.server = ForkServer(launch, source)
         self._unrepeatable: dict[str, None] = {}
         self._has_traced = False
 
-    def run(self, engine: type[Engine], samples: Sequence[Sample], cost: float) -> Findings:
-        """Compares the samples until one is tainted. `cost` is the time of one replication."""
+    def run(self, engine: type[Engine], samples: Sequence[Sample], cost: float, seconds: float = math.inf) -> Findings:
+        """Compares the samples until one is tainted. `cost` is the time of one replication.
+
+        It also stops after `seconds` of processor time, so that a busy machine checks as much as an idle one.
+        """
         self._engine, self._timeout = engine, MIN_TIMEOUT_SECONDS + TIMEOUT_FACTOR * cost
         findings = Findings()
         for sample in samples:
-            is_traced = not self._has_traced and "failures" not in sample.rows
-            rows, seedings = self._fresh(self._server, sample, frozenset() if is_traced else None)
-            if "failures" in rows and is_traced:  # The tracing itself may have upset the model.
-                rows, seedings = self._fresh(self._server, sample)
-            if (
-                "failures" in rows
-                and "failures" not in sample.rows
-                and not has_changed_variables(self.model, sample.design)
-            ):
-                # No state explains that, so the fresh process lacks something that the worker was given.
-                raise ServerLost(rows["failures"]["message"][0].as_py())
-            self._has_traced |= is_traced
+            self._compare(sample, findings)
             findings.compared += 1
-            if set(differing_outputs(sample.rows, rows)) - self._unrepeatable.keys():
-                self._diagnose(sample, rows, findings)
-            if seedings and sample.design.replications > 1:
-                findings.fixed_seed = self._find_fixed_seed(sample, rows, seedings)
-            if findings.leaked or findings.hash_dependent:
+            is_late = findings.spent_s > seconds and not sample.is_old
+            if findings.leaked or findings.hash_dependent or findings.kernel_fault or is_late:
                 break
         findings.unrepeatable = list(self._unrepeatable)
         return findings
 
+    def _compare(self, sample: Sample, findings: Findings) -> None:
+        """Repeats one sample, and adds what that shows to the findings."""
+        is_traced = not self._has_traced and "failures" not in sample.rows and sample.seconds < TRACED_SECONDS
+        rows, reply = self._fresh(self.server, sample, frozenset() if is_traced else None)
+        if "failures" in rows and is_traced:  # The tracing itself may have upset the model.
+            rows, reply = self._fresh(self.server, sample)
+        fails_only_here = "failures" in rows and "failures" not in sample.rows
+        if fails_only_here and not self._variables(sample).changed:
+            if sample.on_kernel and (fault := self._kernel_fault(sample, rows)):
+                findings.kernel_fault = fault
+                return
+            # No state explains that, so the fresh process lacks something that the worker was given.
+            raise ServerLost(_failure_message(rows))
+        self._has_traced |= is_traced
+        seconds = reply.collector.counts.get("helper_s", 0.0)
+        findings.spent_s += seconds
+        if set(differing_outputs(sample.rows, rows)) - self._unrepeatable.keys():
+            self._diagnose(sample, rows, findings)
+        elif sample.seconds and "failures" not in rows:
+            findings.timings.append(Timing(sample.seconds, seconds, is_traced))
+        if reply.seedings and sample.design.replications > 1:
+            findings.fixed_seed = self._find_fixed_seed(sample, rows, reply.seedings)
+
     def _fresh(
-        self, server: ForkServer, sample: Sample, altered: frozenset[Seeding] | None = None
-    ) -> tuple[Rows, set[Seeding]]:
-        """Runs a sample's replication in a fresh process. Returns its rows, and its seedings if `altered` is given."""
+        self, server: ForkServer, sample: Sample, altered: frozenset[Seeding] | None = None, on_kernel: bool = False
+    ) -> tuple[Rows, Reply]:
+        """Runs a sample's replication in a fresh process. The reply has its seedings if `altered` is given."""
         design, number = sample.design, sample.replication
-        request = Request(self._engine, [design], range(number, number + 1), self._timeout, altered_seeds=altered)
+        request = Request(
+            self._engine, [design], range(number, number + 1), self._timeout, altered_seeds=altered, on_kernel=on_kernel
+        )
         reply = server.run(request)
-        return rows_of(collected_tables("", reply.collector).items(), design.point, number), reply.seedings
+        return rows_of(collected_tables("", reply.collector).items(), design.point, number), reply
 
     def _diagnose(self, sample: Sample, fresh: Rows, findings: Findings) -> None:
         """Finds out why a fresh process gave other rows than the sample's, and adds that to the findings."""
         differing = differing_outputs(sample.rows, fresh)
-        state = state_of(self.model.variant(sample.design.params)[0])
-        changed, findings.drew_on_import = state.snapshot.changed(), state.has_drawn
-        if sample.is_old and not changed:
+        changed, findings.drew_on_import = self._variables(sample)
+        if sample.is_old and not changed and not sample.on_kernel:
             return
         # A second import shows randomness that is drawn as the model loads, which all of one server's forks share.
         with closing(ForkServer(self.launch, self.source)) as server:
@@ -124,11 +158,30 @@ class FreshCheck:
                 if self._unrepeatable.keys() >= set(differing) or time.perf_counter() > deadline:
                     break
         steady = [name for name in differing if name not in self._unrepeatable]
+        if steady and sample.on_kernel:
+            findings.kernel_fault = self._kernel_fault(sample, fresh)
+        if findings.kernel_fault or (sample.is_old and not changed):
+            return
         if steady and not changed and not is_hash_seed_fixed():
             findings.hash_dependent = self._hash_dependent(sample, fresh, steady)
         if not findings.hash_dependent:
             # Where noise hides whether changed variables matter, they are taken to.
             findings.leaked, findings.changed = differing if changed else steady, changed
+
+    def _kernel_fault(self, sample: Sample, stock: Rows) -> str | None:
+        """How a fresh process with the kernel differs from one with stock SimPy. Neither has any history."""
+        native, reply = self._fresh(self.server, sample, on_kernel=True)
+        if reply.collector.difference:
+            return reply.collector.difference.text
+        names = [name for name in differing_outputs(stock, native) if name not in self._unrepeatable]
+        place = f"point {sample.design.point}, replication {sample.replication}"
+        if not names:
+            return None
+        if "failures" in native:
+            return f"{place} failed on the kernel alone ({_failure_message(native)})"
+        if "failures" in stock:
+            return f"{place} fails on stock SimPy ({_failure_message(stock)}), but not on the kernel"
+        return f"the two gave different values of {', '.join(names[:5])} at {place}"
 
     def _hash_dependent(self, sample: Sample, fresh: Rows, names: list[str]) -> list[str]:
         """Those of these outputs that change under another hash seed."""
@@ -143,10 +196,10 @@ class FreshCheck:
     def _find_fixed_seed(self, sample: Sample, rows: Rows, seedings: set[Seeding]) -> FixedSeed | None:
         """A seed is fixed if another replication uses it too, and matters if changing it changes an output."""
         other = sample._replace(replication=int(sample.replication == 0))
-        other_rows, other_seedings = self._fresh(self._server, other, frozenset())
-        if not (fixed := frozenset(seedings & other_seedings)):
+        other_rows, other_reply = self._fresh(self.server, other, frozenset())
+        if not (fixed := frozenset(seedings & other_reply.seedings)):
             return None
-        altered_rows, _ = self._fresh(self._server, sample, fixed)
+        altered_rows, _ = self._fresh(self.server, sample, fixed)
         affected = differing_outputs(rows, altered_rows)
         affected = [name for name in affected if name in output_names(rows) and name not in self._unrepeatable]
         varying = differing_outputs(rows, other_rows)
@@ -154,4 +207,9 @@ class FreshCheck:
         return FixedSeed(worst, affected, [name for name in affected if name not in varying]) if affected else None
 
     def close(self) -> None:
-        self._server.close()
+        self.server.close()
+
+
+def _failure_message(rows: Rows) -> str:
+    """The last line of a failed replication's message."""
+    return rows["failures"]["message"][0].as_py().strip().rpartition("\n")[2].rstrip(".")

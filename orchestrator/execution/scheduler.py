@@ -3,7 +3,8 @@
 Callers wrap an engine's work in `Scheduler.checked`, and ask for replications inside it with `evaluate`. Three checks
 can interrupt that work, each with an exception:
 
-- `Mismatch`: the audit found that a fast path differs from plain Python. The work is repeated on a slower tier.
+- `Mismatch`: the audit found that a fast path differs from plain Python, or the SimPy kernel from stock SimPy.
+  The work is repeated on a slower tier.
 - `Tainted`: replications affect each other. The work is repeated with each one isolated.
 - `SharedFile`: workers use one scratch file. Their results are discarded, and the run stops.
 """
@@ -12,20 +13,30 @@ import math
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 from engines.fallback import Difference, Mismatch, Tier
 from orchestrator.common.progress import Progress
+from orchestrator.errors import ExperimentError
 from orchestrator.execution.context import RunContext
 from orchestrator.execution.dispatch import Dispatch
+from orchestrator.execution.failures import AllFailed
 from orchestrator.execution.isolation import Isolation, Tainted
+from orchestrator.execution.kernel_check import parts_before_kernel
 from orchestrator.execution.plan import Plan
+from orchestrator.execution.pool import WorkerLost
+from orchestrator.execution.shards import NATIVE_SECONDS
 from orchestrator.execution.shared_files import SharedFile
 from orchestrator.execution.worker import Worker
 from orchestrator.experiment.experiment import Experiment
+from orchestrator.loading.simpy_swap import stock_note
+from orchestrator.store.folder import Folder
 from orchestrator.store.writer import Writer
 
 SAMPLED_POINTS = 5
+# Stock SimPy is timed at each sampled point for this share of the kernel's time, within these bounds in seconds.
+STOCK_SHARE, STOCK_SECONDS = 0.004, (0.01, 0.2)
 Decisions = dict[str, Any]  # tables of what an engine's work decided on the way
 
 
@@ -36,6 +47,8 @@ class Scheduler(RunContext):
         self, experiment: Experiment, writer: Writer, reporter: Progress, worker: Worker, stack: ExitStack
     ) -> None:
         super().__init__(experiment, writer, reporter, worker, stack)
+        self._local_worker = worker
+        self._earlier_parts = writer.last_part  # those that earlier runs stored
         self._isolation: dict[str, Isolation] = {}
         self._finished: dict[str, tuple[Callable[[], Decisions], Decisions]] = {}
         self._to_repeat: list[str] = []  # finished engines whose results the audit has since discarded
@@ -43,8 +56,13 @@ class Scheduler(RunContext):
     def isolation(self, engine: str) -> Isolation:
         """The engine's check against fresh processes, which lasts over all its plans."""
         if engine not in self._isolation:
-            self._isolation[engine] = Isolation(self, engine)
+            self._isolation[engine] = Isolation(self, engine, partial(self._may_use_kernel, engine))
         return self._isolation[engine]
+
+    def _may_use_kernel(self, engine: str) -> bool:
+        """Whether workers may be running the SimPy kernel, as far as the driver's own copy of the model shows."""
+        designs = [self.experiment.design(0, engine)]
+        return self._local_worker.may_use_kernel(self.experiment.engine_target(engine), self.tier, designs)
 
     def checked(self, engine: str, work: Callable[[], Decisions]) -> Decisions:
         """Does all of an engine's work, and does it again if a fresh process or the audit shows it to be tainted.
@@ -62,14 +80,20 @@ class Scheduler(RunContext):
     def _fall_back(self, engine: str, difference: Difference) -> None:
         """Discards the results of every engine that may have used the faulty path, since they share one compiler."""
         self.pool.abandon()
-        self.reporter.warn(difference.note(self.experiment.model.name))
+        model, kept_parts = self.experiment.model, 0
+        if model.kind == "function":
+            self.reporter.note(f"{stock_note(model.name, difference.text)} No result of the kernel is kept.")
+            self.writer.commit()
+            kept_parts = parts_before_kernel(Folder(self.writer.path), self._earlier_parts)
+        else:
+            self.reporter.warn(difference.note(model.name))
         self.tier = difference.tier
         tainted = [
             each
             for each in dict.fromkeys([engine, *self.experiment.engines])
             if each == engine or self.tier is Tier.INTERPRETER or self.experiment.engine_class(each).batch_size > 1
         ]
-        self.writer.discard(*tainted, tier=self.tier)
+        self.writer.discard(*tainted, after=kept_parts, tier=self.tier)
         for each in tainted:
             if each in self._isolation:
                 self._isolation[each].forget()
@@ -81,8 +105,7 @@ class Scheduler(RunContext):
         last_part = self.writer.last_part
         while True:
             try:
-                result = work()
-                self.isolation(engine).finish()
+                result = self._work_and_check(engine, work)
             except Mismatch as mismatch:
                 self._fall_back(engine, mismatch.difference)
             except Tainted:
@@ -96,6 +119,16 @@ class Scheduler(RunContext):
                 for warning in self.shared_files.warnings():
                     self.reporter.warn(warning)
                 return result
+
+    def _work_and_check(self, engine: str, work: Callable[[], Decisions]) -> Decisions:
+        try:
+            result = work()
+        except AllFailed:
+            self.pool.abandon()
+            self.isolation(engine).confirm_crashes()  # The SimPy kernel may be the cause.
+            raise
+        self.isolation(engine).finish()
+        return result
 
     def evaluate(self, engine: str, wanted: Iterable[tuple[int, range]], label: str = "") -> None:
         """Runs those of these replications that are neither stored nor have just failed.
@@ -131,6 +164,10 @@ class Scheduler(RunContext):
         sample = points[len(points) // (2 * SAMPLED_POINTS) :: math.ceil(len(points) / SAMPLED_POINTS)].tolist()
         while not self.pool.idle():
             self.pool.wait()
+        work = [entry["work"] for entry in Folder(self.writer.path).entries_of(engine)]
+        if native_s := sum(each.get(NATIVE_SECONDS, 0.0) for each in work):
+            compute_s = sum(each.get("compute_s", 0.0) for each in work)
+            return self._time_stock(engine, sample, int(counts.sum()), native_s, compute_s)
         if kind.why_unsupported(experiment.model, experiment.design(sample[0], conventional)):
             return
         try:
@@ -150,4 +187,28 @@ class Scheduler(RunContext):
             engine,
             conventional_s=sum(seconds) / len(seconds) * int(counts.sum() if kind.replicated else len(points)),
         )
+        self.writer.commit()
+
+    def _time_stock(self, engine: str, points: list[int], count: int, native_s: float, compute_s: float) -> None:
+        """Estimates what stock SimPy would have needed for an engine's `count` replications.
+
+        The engine took `compute_s`, of which `native_s` on the kernel. If the check has timed replications both ways,
+        its ratio serves. Otherwise a warm process times some at each of `points`.
+        """
+        experiment, isolation = self.experiment, self.isolation(engine)
+        if speedup := isolation.kernel.speedup():
+            stock_s = speedup * native_s + (compute_s - native_s)
+        else:
+            conventional = experiment.engine_class(engine).speedup_baseline
+            designs = [experiment.design(point, conventional) for point in points]
+            seconds = min(max(STOCK_SHARE * native_s, STOCK_SECONDS[0]), STOCK_SECONDS[1])
+            arguments = experiment.engine_target(conventional), designs, seconds
+            try:
+                timings = self.pool.call(isolation.idle_checker(), "time_stock", *arguments)
+            except (WorkerLost, ExperimentError):
+                timings = []
+            if not timings:
+                return  # The results stand, but there is no speedup to report.
+            stock_s = sum(timings) / len(timings) * count
+        self.writer.account(engine, conventional_s=stock_s)
         self.writer.commit()

@@ -13,6 +13,8 @@ from engines.interface import Design, Status
 from orchestrator.store.coverage import Rectangle, gaps, rectangles
 from orchestrator.store.parts import collected_tables
 
+NATIVE_SECONDS = "native_s"  # in an outcome's work: the part of compute_s that ran on the SimPy kernel
+
 
 class Shard(NamedTuple):
     """The same replications of some designs, with how to run them. After `seconds` the worker may stop early."""
@@ -60,6 +62,7 @@ class Outcome:
     suspended: Suspended | None = None
     read_back: list[str] = field(default_factory=list)  # files that a replication both wrote and read
     suspects: list[tuple[int, int]] = field(default_factory=list)  # replications that began with variables changed
+    kernel_failures: list[tuple[int, int]] = field(default_factory=list)  # that stock SimPy did not repeat
     growing: list[str] = field(default_factory=list)  # variables of the model
     prints: str = ""
     inputs: dict[str, str | None] = field(default_factory=dict)

@@ -33,9 +33,9 @@ class StateWatch:
         self._has_shrunk: set[str] = set()
         self._due = time.perf_counter() - FREE_SECONDS / TIME_SHARE
 
-    def start(self, designs: Sequence[Design]) -> None:
-        """Begins a shard. With no designs, nothing is watched."""
-        self._designs, self._suspects = designs, []
+    def follow(self, model: Model, designs: Sequence[Design]) -> None:
+        """Begins a shard of this version of the model. With no designs, nothing is watched."""
+        self.model, self._designs, self._suspects = model, designs, []
 
     def begin(self, point: int, replication: int) -> None:
         """Looks at the variables, as often as its share of the time allows."""

@@ -3,6 +3,9 @@
 Besides running shards, a worker answers the driver's calls by name (`Pool.call`): it hands over the snapshot of a
 suspended job, checks results in a fresh process, times the conventional engine, and serves as a member of a group.
 
+A model that imports SimPy runs on the native kernel where the shard's tier allows it. Its failures there are repeated
+on stock SimPy, whose word is the one that counts.
+
 Two times are reported for a shard, both without compiling and auditing. `compute_s` is processor time, for comparing
 engines. `Outcome.seconds` is time on the clock, for sizing the next shards.
 """
@@ -18,12 +21,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from engines import notes
-from engines.collector import ResultCollector, describe_failure
+from engines.collector import Failure, ResultCollector, describe_failure
 from engines.compiler.cache import compiling
-from engines.fallback import Mismatch, NeedsInterpreter, Tier
+from engines.fallback import Difference, Mismatch, NeedsInterpreter, Tier
 from engines.interface import Design, Engine, ExactEngine, Job
 from engines.modelling.model import Model
 from engines.runtime.functions import has_changed_variables, state_of
@@ -31,38 +34,27 @@ from orchestrator.config.packaged import load_class
 from orchestrator.errors import ExperimentError
 from orchestrator.execution.crash_record import CrashRecorder
 from orchestrator.execution.fork_server import ForkServer, Launch, Request, ServerLost
-from orchestrator.execution.fresh_check import Findings, FreshCheck, Sample
+from orchestrator.execution.fresh_check import MIN_TIMEOUT_SECONDS, Findings, FreshCheck, Sample, Variables
 from orchestrator.execution.output_capture import CapturedPrints, FilePrints
-from orchestrator.execution.shards import GroupFailure, Outcome, Shard, Suspended, outcome_of
+from orchestrator.execution.shards import NATIVE_SECONDS, GroupFailure, Outcome, Shard, Suspended, outcome_of
 from orchestrator.execution.shared_files import ScratchFiles
 from orchestrator.execution.state_watch import StateWatch
+from orchestrator.execution.timing import processor_seconds, warm_timings
 from orchestrator.loading.file_watch import FileWatcher
 from orchestrator.loading.model_source import ModelSource
+from orchestrator.loading.simpy_swap import (
+    KernelFault,
+    KernelUse,
+    NotSwappable,
+    SimPySwap,
+    kernel_watch,
+    stock_note,
+    why_unavailable,
+)
 
 # First calls of freshly loaded code cost up to about 10 ms, so compiled work briefer than this is timed again.
 BRIEF_SECONDS = 0.2
-REPEAT_SECONDS, MAX_REPEATS = 0.05, 1001
 MEMBER_AUDIT_SHARE = 0.2
-Result = TypeVar("Result")
-Timing = TypeVar("Timing")
-
-
-def _processor_seconds(action: Callable[[], Result]) -> tuple[Result, float]:
-    """An action's result and its time, with that of forked children and without compiling."""
-    children = sum(os.times()[2:4])
-    start = time.process_time() - compiling.processor_s
-    result = action()
-    seconds = time.process_time() - compiling.processor_s - start
-    return result, seconds + (sum(os.times()[2:4]) - children)
-
-
-def _warm_timings(timing: Callable[[], Timing]) -> list[Timing]:
-    """Repeats a timing for a short while, and at least once."""
-    deadline = time.thread_time() + REPEAT_SECONDS
-    timings = [timing()]
-    while len(timings) < MAX_REPEATS and time.thread_time() < deadline:
-        timings.append(timing())
-    return timings
 
 
 class Worker:
@@ -83,6 +75,8 @@ class Worker:
         self._tier = Tier.LANES
         self._engines: dict[tuple[str, Tier], Engine] = {}
         self._scratch_files = ScratchFiles()
+        self._swap = SimPySwap(source, model)
+        self._native_engines: dict[str, Engine] = {}  # for the SimPy kernel's version of the model
         self._state_watch = StateWatch(model)
         self._server: ForkServer | None = None
         self._check: FreshCheck | None = None
@@ -109,18 +103,106 @@ class Worker:
         """What fresh processes start from, as it stood when first asked for."""
         return Launch.now(self.source)
 
-    def _run_in_server(self, shard: Shard, collector: ResultCollector) -> None:
-        """Runs a shard in the fork server, and takes over its results, prints and record of files."""
+    def may_use_kernel(self, target: str, tier: Tier, designs: Sequence[Design]) -> bool:
+        """Whether the model uses SimPy, and nothing that is known beforehand keeps the native kernel from it."""
+        return tier < Tier.INTERPRETER and self._swap.is_wanted(designs) and not self._why_stock(target)
+
+    def _why_stock(self, target: str) -> str | None:
+        """Why a SimPy model cannot have the kernel under this engine, as far as that is known without loading it."""
+        if not self.compile:
+            return "compile=false"
+        if not load_class(target).__module__.startswith("engines."):
+            return "the kernel is checked only under the bundled engines"
+        try:
+            _ = self._launch
+        except ExperimentError:
+            return "the kernel is checked in a fresh process, and the model cannot be sent to one"
+        return self._why_unavailable
+
+    @cached_property
+    def _why_unavailable(self) -> str | None:
+        return why_unavailable()
+
+    def _replicate(self, shard: Shard, collector: ResultCollector) -> bool:
+        """Runs a shard on the SimPy kernel if it may, and else as it is. Returns whether the kernel was at work."""
+        if shard.tier < Tier.INTERPRETER and self._swap.is_wanted(shard.designs):
+            try:
+                if reason := self._why_stock(shard.target):
+                    raise NotSwappable(reason)
+                use = self._run_on_kernel(shard, collector)
+                if use.refusal:
+                    raise KernelFault(use.refusal)
+                return use.is_used or bool(collector.failures)  # The kernel may have caused those.
+            except NotSwappable as obstacle:
+                collector.note(stock_note(self.model.name, str(obstacle)))
+            except (KernelFault, ServerLost) as fault:
+                text = str(fault) if isinstance(fault, KernelFault) else "a fresh process with the kernel died"
+                collector.difference = Difference(Tier.INTERPRETER, text)
+                return False
+        self._run_as_loaded(shard, collector)
+        return False
+
+    def _needs_server(self, shard: Shard) -> bool:
+        return shard.isolated or (load_class(shard.target).forks and hasattr(os, "fork"))
+
+    def _run_as_loaded(self, shard: Shard, collector: ResultCollector) -> None:
+        if self._needs_server(shard):
+            self._run_in_server(shard, collector, on_kernel=False)
+        else:
+            self._state_watch.follow(self.model, shard.designs if self.model.kind == "function" else ())
+            self.engine(shard.target).run(shard.designs, shard.replications, collector)
+
+    def _run_on_kernel(self, shard: Shard, collector: ResultCollector) -> KernelUse:
+        if self._needs_server(shard):
+            return self._run_in_server(shard, collector, on_kernel=True)
+        kind = load_class(shard.target)
+        if not self._native_engines:
+            with compiling:  # Like compiling, loading is no part of the work.
+                self._swap.load()
+            self.prints.take()  # The driver has logged what importing prints.
+        with self._swap.active(shard.designs) as (model, designs):
+            kernel_use = kernel_watch()
+            if shard.target not in self._native_engines:
+                self._native_engines[shard.target] = kind(model, False)
+            self._state_watch.follow(model, designs)
+            self._native_engines[shard.target].run(designs, shard.replications, collector)
+        return kernel_use()
+
+    def _run_in_server(self, shard: Shard, collector: ResultCollector, on_kernel: bool) -> KernelUse:
+        """Runs a shard in the fork server, and takes over its results, prints and record of files.
+
+        Returns what the model asked of the SimPy kernel there.
+        """
         self._server = self._server or ForkServer(self._launch, self.source)
         timeout = self.recorder.timeout if self.recorder else None
         request = Request(
             load_class(shard.target), shard.designs, shard.replications, timeout, shard.seconds, shard.isolated
         )
-        reply = self._server.run(request)
+        try:
+            reply = self._server.run(request._replace(on_kernel=on_kernel))
+        except ServerLost:
+            self._server.close()
+            self._server = None
+            raise
         collector.absorb(reply.collector)
         self.inputs.opened |= reply.opened
         self._scratch_files.add(reply.read_back)
         sys.stdout.write(reply.prints)
+        return reply.kernel_use
+
+    def _repeat_failures(self, shard: Shard, collector: ResultCollector) -> list[tuple[int, int]]:
+        """Replaces the kernel's failures with those of stock SimPy. Returns the ones that stock SimPy does not have."""
+        designs = {design.point: design for design in shard.designs}
+        unconfirmed = []
+        for place, (point, replication, *_) in enumerate(collector.failures):
+            again = shard._replace(designs=[designs[point]], replications=range(replication, replication + 1))
+            repeat, _ = self._timed(again, partial(self._run_as_loaded, again))
+            if repeat.failures:
+                collector.failures[place] = repeat.failures[0]
+            else:
+                unconfirmed.append((point, replication))
+        self.prints.take()
+        return unconfirmed
 
     @contextmanager
     def _in_model(self) -> Iterator[None]:
@@ -143,7 +225,7 @@ class Worker:
         if recorder:
             recorder.continuing = shard.continues
         with self._in_model(), notes.listening(collector.note):
-            _, seconds = _processor_seconds(partial(action, collector))
+            _, seconds = processor_seconds(partial(action, collector))
         return collector, seconds + collector.counts.pop("helper_s", 0.0)
 
     def _without_first_calls(self, shard: Shard, collector: ResultCollector, seconds: float) -> float:
@@ -178,7 +260,7 @@ class Worker:
             repeat, seconds = self._timed(unaudited, action)
             return seconds, repeat.counts
 
-        timings = sorted(_warm_timings(timing), key=lambda pair: pair[0])
+        timings = sorted(warm_timings(timing), key=lambda pair: pair[0])
         median, counts = timings[(len(timings) - 1) // 2]
         collector.counts |= {name: amount for name, amount in counts.items() if name.endswith("_s")}
         collector.counts["repeats_s"] = sum(seconds for seconds, _ in timings)
@@ -204,16 +286,16 @@ class Worker:
         audit_before, audit_wall_before = engine.audit.processor_s, engine.audit.wall_s
         job = self._suspended if shard.continues else None
         self._suspended = None
+        used_kernel = False
 
         def action(collector: ResultCollector) -> None:
+            nonlocal used_kernel
             if (job or shard.checkpoint) and isinstance(engine, ExactEngine):
                 self.model.variant(shard.designs[0].params)  # Its states must be read as that variant's classes.
                 snapshot = [pickle.loads(piece) for piece in shard.checkpoint or ()]
                 engine.proceed(shard.designs[0], collector, job, snapshot)
-            elif shard.isolated or (engine.forks and hasattr(os, "fork")):
-                self._run_in_server(shard, collector)
             else:
-                engine.run(shard.designs, shard.replications, collector)
+                used_kernel = self._replicate(shard, collector)
 
         collector, compute_s = self._timed(shard, action)
         compile_s = compiling.wall_s - compiled_before
@@ -221,18 +303,23 @@ class Worker:
         compute_s = max(compute_s - audit_s, 0.0)
         seconds = time.perf_counter() - started - compile_s - (engine.audit.wall_s - audit_wall_before)
         compute_s = self._without_first_calls(shard, collector, compute_s)
+        prints = self.prints.take()
+        suspects, growing = self._state_watch.suspects(), self._state_watch.growing()
+        kernel_failures = self._repeat_failures(shard, collector) if used_kernel and collector.failures else []
         outcome = outcome_of(shard.engine, shard.designs, shard.replications, collector)
+        outcome.prints, outcome.suspects, outcome.growing = prints, suspects, growing
+        outcome.kernel_failures = kernel_failures
         outcome.seconds = seconds
         outcome.compile_s = compile_s
         outcome.work["compute_s"] = compute_s
+        if used_kernel:
+            outcome.work[NATIVE_SECONDS] = compute_s
         if audit_s:
             outcome.work["audit_s"] = audit_s
         if collector.suspended:
             design, unfinished, state = collector.suspended
             self._suspended = unfinished
             outcome.suspended = Suspended(design.point, state, unfinished.progress)
-        outcome.prints = self.prints.take()
-        outcome.suspects, outcome.growing = self._state_watch.suspects(), self._state_watch.growing()
         outcome.read_back = self._scratch_files.take()
         outcome.inputs = self.inputs.new_digests(self.start_folder, self.source.folders, list(self.source.texts))
         return outcome
@@ -242,28 +329,68 @@ class Worker:
         if not load_class(shard.target).replicated:
             return
         state_of(self.model)
-        self._state_watch.start(shard.designs if self.model.kind == "function" else ())
+        self._state_watch.follow(self.model, ())
         with suppress(ExperimentError):  # A model that cannot be pickled still runs here; the check will say so.
-            launch = self._launch
-            if shard.prepares_check and not self._check:
-                self._check = FreshCheck(launch, self.source, self.model)
+            _ = self._launch
+            if shard.prepares_check:
+                self._fresh_check()
+
+    def _fresh_check(self) -> FreshCheck:
+        """The check against a fresh process, which starts when this is first called."""
+        self._check = self._check or FreshCheck(self._launch, self.source, self._variables)
+        return self._check
+
+    @contextmanager
+    def _as_run(self, design: Design, on_kernel: bool) -> Iterator[tuple[Model, Design]]:
+        """The version of the model that has been running in this process, with the design in its terms."""
+        if on_kernel and self._native_engines:
+            with self._swap.active([design]) as (model, designs):
+                yield model, designs[0]
+        else:
+            yield self.model, design
+
+    def _variables(self, sample: Sample) -> Variables:
+        with self._as_run(sample.design, sample.on_kernel) as (model, design):
+            state = state_of(model.variant(design.params)[0])
+            return Variables(state.snapshot.changed(), state.has_drawn)
 
     def has_changed_state(self, design: Design) -> bool:
         """Whether the model's variables differ from their snapshot, taken before its first replication."""
         return has_changed_variables(self.model, design)
 
-    def check_fresh(self, target: str, samples: Sequence[Sample], cost: float) -> Findings | str:
-        """What a fresh process shows of these replications, or why none could be asked."""
+    def check_fresh(self, target: str, samples: Sequence[Sample], cost: float, seconds: float) -> Findings | str:
+        """What a fresh process shows of these replications within about `seconds`, or why none could be asked."""
         try:
-            self._check = self._check or FreshCheck(self._launch, self.source, self.model)
-            findings = self._check.run(load_class(target), samples, cost)
+            findings = self._fresh_check().run(load_class(target), samples, cost, seconds)
         except ServerLost as error:
+            self._close_check()
             return f"the model would not run in one ({str(error).strip().splitlines()[-1]})"
         except (ExperimentError, pickle.PicklingError, TypeError) as error:
             return f"the model or a parameter cannot be sent to one ({str(error).partition('. Create')[0]})"
         if findings.leaked:
             state_of(self.model).snapshot.restore()
         return findings
+
+    def failure_on_stock(self, target: str, design: Design, replication: int) -> str | None:
+        """The kind of failure that a replication ends in when a fresh process runs it on stock SimPy, if any."""
+        timeout = self.recorder.timeout if self.recorder else None
+        request = Request(load_class(target), [design], range(replication, replication + 1), timeout)
+        failures: list[Failure] = self._fresh_check().server.run(request).collector.failures
+        return failures[0].kind if failures else None
+
+    def time_stock(self, target: str, designs: Sequence[Design], seconds: float) -> list[float]:
+        """For each design, the processor seconds of a replication on stock SimPy, timed warm for about `seconds`.
+
+        A fresh process does this, so that the model's variables here, which may be the caller's, are not touched.
+        """
+        replications = range(max(design.replications for design in designs))
+        request = Request(load_class(target), designs, replications, MIN_TIMEOUT_SECONDS, timed_seconds=seconds)
+        return self._fresh_check().server.run(request).seconds_each
+
+    def _close_check(self) -> None:
+        if self._check:
+            self._check.close()
+            self._check = None
 
     def next_piece(self) -> bytes | None:
         """The suspended job's snapshot, a piece at a time, and then None."""
@@ -280,8 +407,7 @@ class Worker:
         """Ends the processes that this worker started."""
         if self._server:
             self._server.close()
-        if self._check:
-            self._check.close()
+        self._close_check()
 
     def drop_job(self) -> None:
         """Frees the suspended job, or this worker's part of a distributed one."""
@@ -292,9 +418,9 @@ class Worker:
         """Seconds for the engine's timed sample of a design. A brief, compiled one is the median of warm repeats."""
         with self._in_model(), notes.listening(lambda text: None):
             sample = partial(self.engine(target, compile).timed_sample, design)
-            seconds, spent = _processor_seconds(sample)
+            seconds, spent = processor_seconds(sample)
             if compile and self.compile and self.model.kind != "function" and spent < BRIEF_SECONDS:
-                seconds = statistics.median_low(_warm_timings(sample))
+                seconds = statistics.median_low(warm_timings(sample))
         self.prints.take()
         return seconds
 
@@ -313,7 +439,7 @@ class Worker:
         try:
             with self._audit.session(MEMBER_AUDIT_SHARE, continues=True):
                 audit_before = self._audit.processor_s
-                result, seconds = _processor_seconds(partial(getattr(self._member, method), *arguments))
+                result, seconds = processor_seconds(partial(getattr(self._member, method), *arguments))
                 self._member_s += seconds - (self._audit.processor_s - audit_before)
         except Mismatch as mismatch:
             raise GroupFailure(mismatch.difference) from None

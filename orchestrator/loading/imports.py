@@ -187,6 +187,12 @@ def _is_users_module(module: ModuleType) -> bool:
     return bool(place) and is_users(place) and (place.endswith(".py") or os.path.isdir(place))
 
 
+def is_within(module: ModuleType, folders: Sequence[Path]) -> bool:
+    """Whether a module is one of the user's own, from these folders."""
+    inside = tuple(os.path.join(folder, "") for folder in folders)
+    return location(module).startswith(inside) and _is_users_module(module)
+
+
 def belongs_to(origin: Origin, name: str, is_new: bool) -> bool:
     """Whether a loaded module is one of a model's own. `is_new` says that it was loaded after the model was."""
     place = location(sys.modules[name])

@@ -187,20 +187,30 @@ class ModelSource:
     def loaded(self, loading: Callable[[], Any] = nullcontext) -> Iterator[Model]:
         """The model, whose files can be imported meanwhile. `loading` gives a context for the import itself."""
         with imports.user_imports(self.folders, self.texts, fresh=self.target is None):
-            earlier = set(sys.modules)
-            with scripts.slow_import_explained(sys.stderr), self._importing(loading):
-                target = self._load()
-            model = Model(target)
-            if not model.takes_any and (origin := self._origin()):
-                load = partial(self._load_again, origin)
-                model.editor = Variants(model, origin, load, earlier, is_given=self.target is not None)
-            elif self.in_memory:
-                model.unknown_name_advice = NOT_IMPORTABLE
+            with scripts.slow_import_explained(sys.stderr):
+                model = self._model(loading, pickle.loads)
             try:
                 yield model
             finally:
                 if model.editor:
                     model.editor.restore()
+
+    def load_again(self, unpickle: Callable[[bytes], Any]) -> Model:
+        """Inside `loaded`: the model once more, from whichever of its modules `sys.modules` now lacks."""
+        return self._model(nullcontext, unpickle)
+
+    def _model(self, loading: Callable[[], Any], unpickle: Callable[[bytes], Any]) -> Model:
+        """Loads the model, and gives it an editor if its constants can be set."""
+        earlier = set(sys.modules)
+        with self._importing(loading):
+            target = self._load(unpickle)
+        model = Model(target)
+        if not model.takes_any and (origin := self._origin()):
+            load = partial(self._load_variant, origin)
+            model.editor = Variants(model, origin, load, earlier, is_given=self.target is not None)
+        elif self.in_memory:
+            model.unknown_name_advice = NOT_IMPORTABLE
+        return model
 
     def _origin(self) -> imports.Origin | None:
         """Nothing for a model that is installed, or that exists only in memory."""
@@ -232,17 +242,17 @@ class ModelSource:
         finally:
             sys.path[:] = path + [entry for entry in sys.path if entry not in path]
 
-    def _load(self) -> Any:
+    def _load(self, unpickle: Callable[[bytes], Any]) -> Any:
         """The user's function, class or instance: the one held, or else unpickled, or else imported."""
         if self.target is not None:
             return self.target
         if self.pickled is not None:
             for filename, lines in self.listings.items():
                 imports.remember_source(filename, lines)
-            return pickle.loads(self.pickled)
+            return unpickle(self.pickled)
         return self._import(BUNDLED.get(self.reference, self.reference))
 
-    def _load_again(self, origin: imports.Origin) -> Any:
+    def _load_variant(self, origin: imports.Origin) -> Any:
         """Imports the model for a variant. A script is imported as a module, so its main guard does not run."""
         with self._importing(nullcontext, origin):
             return self._import(f"{origin.file}:{origin.name}" if origin.is_script else self.reference)

@@ -4,10 +4,13 @@ This is cloudpickle, which sends the functions and classes of a notebook or a sc
 the user's modules, and the result is read with plain `pickle.loads`.
 """
 
+import inspect
 import io
 import marshal
+import pickle
 import pkgutil
-from collections.abc import Sequence
+import uuid
+from collections.abc import Callable, Sequence
 from types import CodeType, ModuleType
 from typing import Any
 
@@ -51,3 +54,34 @@ def dumps(value: Any, by_value: Sequence[ModuleType] = ()) -> bytes:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
     return _dumps(value)
+
+
+class SeparateClasses:
+    """Unpickles with classes of its own.
+
+    cloudpickle gives each class that travels by value an id, and loads that class only once in a process. Here the ids
+    get a suffix, so the pickles that one instance loads share their classes with each other, and with no others.
+    """
+
+    def __init__(self) -> None:
+        self._suffix = uuid.uuid4().hex
+
+    def loads(self, data: bytes) -> Any:
+        """As `pickle.loads`."""
+        with_suffix = self._with_suffix
+
+        class Unpickler(pickle.Unpickler):
+            def find_class(self, module: str, name: str) -> Any:
+                found = super().find_class(module, name)
+                is_maker = module.startswith("cloudpickle") and name.startswith("_make_skeleton_")
+                return with_suffix(found) if is_maker else found
+
+        return Unpickler(io.BytesIO(data)).load()
+
+    def _with_suffix(self, make_class: Callable[..., type]) -> Callable[..., type]:
+        def make(*arguments: Any) -> type:
+            bound = inspect.signature(make_class).bind(*arguments)
+            bound.arguments["class_tracking_id"] += self._suffix
+            return make_class(*bound.args)
+
+        return make

@@ -6,6 +6,7 @@ from typing import Any
 import pyarrow as pa
 
 from orchestrator.common import arrow
+from orchestrator.execution.shards import NATIVE_SECONDS
 from orchestrator.store.folder import Folder
 from orchestrator.store.writer import combine_work
 
@@ -34,8 +35,13 @@ def work_of(folder: Folder, engine: str) -> dict[str, Any]:
 
 
 def is_measured(folder: Folder, engine: str) -> bool:
-    """Whether the conventional engine did the same work in full, compiled or interpreted alike."""
+    """Whether the conventional engine did the same work in full, compiled or interpreted alike.
+
+    Work on the SimPy kernel is compared with stock SimPy, which runs only a sample of it.
+    """
     conventional, planned = folder.engine_traits(engine).speedup_baseline, folder.manifest["planned"]
+    if NATIVE_SECONDS in work_of(folder, engine) or NATIVE_SECONDS in work_of(folder, conventional):
+        return False
     if conventional == engine:
         return True
     is_complete = all(folder.coverage[name].count == planned.get(name) for name in (engine, conventional))
@@ -67,7 +73,8 @@ def _row(folder: Folder, engine: str) -> dict[str, Any]:
         "unresolved": 0.0,
         **work,
     }
-    row["compiled"] = not work.get("interpreted", True)
+    on_kernel = NATIVE_SECONDS in work
+    row["compiled"] = on_kernel or not work.get("interpreted", True)
     if is_measured(folder, engine):
         conventional, basis = (
             work_of(folder, folder.engine_traits(engine).speedup_baseline).get("compute_s"),
@@ -77,9 +84,8 @@ def _row(folder: Folder, engine: str) -> dict[str, Any]:
         conventional, basis = work.get("conventional_s"), "extrapolated"
     if conventional and row["compute_s"]:
         row |= {"speedup": conventional / row["compute_s"], "speedup_basis": basis}
-        row["speedup_too_brief"] = engine != folder.engine_traits(engine).speedup_baseline and is_too_brief(
-            conventional, row
-        )
+        is_compared = on_kernel or engine != folder.engine_traits(engine).speedup_baseline
+        row["speedup_too_brief"] = is_compared and is_too_brief(conventional, row)
     if conventional and "offered" in work and row["compute_s"]:
         # Cassandras and Gong's factor for each event, and its bound 1 + B/S, where S is each design's own work.
         theirs = work_of(folder, "replicate").get("transitions") if basis == "measured" else None
