@@ -37,6 +37,7 @@ from engines.runtime.functions import state_of
 from engines.runtime.model_state import is_library_file
 from orchestrator.common.hash_seed import HASH_SEED
 from orchestrator.common.processes import end_processes
+from orchestrator.common.template_process import Fork, Program, fork_from_template
 from orchestrator.errors import ExperimentError, RunStopped
 from orchestrator.execution.fixed_seeds import Seeding, seeding_traced
 from orchestrator.execution.output_capture import read_prints
@@ -124,9 +125,14 @@ def _crash_reply(request: Request, status: int) -> Reply:
 
 
 class ForkServer:
-    """The worker's end. The process starts at once, and loads the model while the worker carries on."""
+    """The worker's end. The process starts at once, and loads the model while the worker carries on.
 
-    def __init__(self, launch: Launch, source: ModelSource) -> None:
+    With `from_template` it is a fork of the template process, if there is one. That spares it the imports, but its own
+    forks cost more, since the template is larger.
+    """
+
+    def __init__(self, launch: Launch, source: ModelSource, from_template: bool = False) -> None:
+        self._from_template = from_template
         self._launch, self._dumps, self._stack = launch, source.dumps, ExitStack()
         self._scratch = Path(self._stack.enter_context(tempfile.TemporaryDirectory()))
         self._prints = self._scratch / "prints"
@@ -135,10 +141,12 @@ class ForkServer:
 
     def _start(self) -> None:
         self._can_fork: bool | None = None  # known once it has loaded the model
-        program = f"from {__name__} import main; main()"
+        arguments = [str(self._scratch / "launch")]
+        program = Program(__name__, arguments, self._launch.folder, self._launch.environment)
         with self._prints.open("ab") as prints:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-c", program, str(self._scratch / "launch")],
+            forked = fork_from_template(program, prints.fileno()) if self._from_template else None
+            self._process: Fork | subprocess.Popen[bytes] = forked or subprocess.Popen(
+                [sys.executable, "-P", "-c", f"from {__name__} import main; main()", *arguments],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=prints,

@@ -89,7 +89,7 @@ class FreshCheck:
 
     def __init__(self, launch: Launch, source: ModelSource, variables: Callable[[Sample], Variables]) -> None:
         self.launch, self.source, self._variables = launch, source, variables
-        self.server = ForkServer(launch, source)
+        self.server = ForkServer(launch, source, from_template=True)
         self._unrepeatable: dict[str, None] = {}
         self._has_traced = False
 

@@ -88,6 +88,8 @@ class Isolation:
 
     def should_prepare(self, worker: int) -> bool:
         """Whether this worker should start a fresh process now, to have it ready for the first check."""
+        if self._checker is not None and not self.context.pool.has(self._checker):
+            self._checker = None  # It has died, or others have taken over.
         if self._checker is not None or not self.is_function or not (self.applies or self._may_use_kernel()):
             return False
         self._checker = worker

@@ -4,7 +4,6 @@ This is cloudpickle, which sends the functions and classes of a notebook or a sc
 the user's modules, and the result is read with plain `pickle.loads`.
 """
 
-import inspect
 import io
 import marshal
 import pickle
@@ -80,8 +79,7 @@ class SeparateClasses:
 
     def _with_suffix(self, make_class: Callable[..., type]) -> Callable[..., type]:
         def make(*arguments: Any) -> type:
-            bound = inspect.signature(make_class).bind(*arguments)
-            bound.arguments["class_tracking_id"] += self._suffix
-            return make_class(*bound.args)
+            *definition, class_id, extra = arguments
+            return make_class(*definition, class_id + self._suffix, extra)
 
         return make
