@@ -33,13 +33,28 @@ def printable(text: str) -> str:
     return re.sub(r"[\0-\x08\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
-def _status(label: str, done: float, total: int, seconds: float) -> str:
-    """The share that is done after so many seconds, and the time left at that rate."""
-    text = f"{label}: {done / total:.0%} done"
-    if not 0 < done < total:
-        return text
-    seconds_left = seconds * (total - done) / done
-    return f"{text}, {timedelta(seconds=round(min(seconds_left, 1e9)))} left"
+class _Status:
+    """Words for how far some work has come. Its rate counts from the first result, since starting up is done once."""
+
+    def __init__(self, label: str, total: int) -> None:
+        self.label, self.total = label, total
+        self._first: tuple[float, float] | None = None  # the time of the first result, and the amount done by then
+        self._done = 0.0
+
+    def see(self, done: float, now: float) -> None:
+        """Takes the amount done by this time."""
+        self._done = done
+        if done and not self._first:
+            self._first = now, done
+
+    def text(self, now: float) -> str:
+        """The share that is done, and the time left once there is a rate."""
+        text = f"{self.label}: {self._done / self.total:.0%} done"
+        if not self._first or not self._first[1] < self._done < self.total:
+            return text
+        since, done_before = self._first
+        seconds_left = (now - since) * (self.total - self._done) / (self._done - done_before)
+        return f"{text}, {timedelta(seconds=round(min(seconds_left, 1e9)))} left"
 
 
 class Progress:
@@ -124,14 +139,15 @@ class Progress:
             yield self._in_log(label, total)
 
     def _in_notebook(self, bar: notebook.NotebookBar, label: str, total: int) -> Update:
-        start = time.monotonic()
+        status, start = _Status(label, total), time.monotonic()
 
         def update(done: float) -> None:
             now = time.monotonic()
+            status.see(done, now)
             ends_long_work = done >= total and now - start >= REDRAW_SECONDS
             if now - self._last_drawn >= REDRAW_SECONDS or ends_long_work:
                 self._last_drawn = now
-                bar.draw(done / total, _status(label, done, total, now - start))
+                bar.draw(done / total, status.text(now))
 
         return update
 
@@ -171,13 +187,15 @@ class Progress:
 
     def _in_log(self, label: str, total: int) -> Update:
         """A line now and then, more rarely as the run goes on."""
+        status = _Status(label, total)
         start = last = time.monotonic()
 
         def update(done: float) -> None:
             nonlocal last
             now = time.monotonic()
+            status.see(done, now)
             if now - last > max(QUIET_SECONDS, (now - start) / 20) and 0 < done < total:
                 last = now
-                self._print(_status(label, done, total, now - start))
+                self._print(status.text(now))
 
         return update

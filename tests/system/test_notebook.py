@@ -4,8 +4,11 @@ import io
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
 
 from benchmarks.notebook import jupyter_kernel
 from orchestrator.common import progress
@@ -109,6 +112,7 @@ def test_a_session_with_the_defaults(notebook):
     assert notebook.run(waits).result["text/plain"] == "[6.0, 2.0]"
     again = f"results = run(shop, grid={{'tills': [1, 2]}}, replications=5); {waits}"
     assert notebook.run("SERVICE = 2").run(again).result["text/plain"] == "[12.0, 4.0]"
+    again = again.replace("replications=5", f"replications=5, {QUICK}")
     notebook.run(CLASSES.replace("now - arrival", "now + 1"))
     assert notebook.run(again).result["text/plain"] == "[16.0, 8.0]"
     notebook.run(MODEL.replace("range(4)", "range(2)"))
@@ -130,7 +134,7 @@ def test_a_session_with_the_defaults(notebook):
 
 
 @pytest.mark.slow
-def test_bad_input_failures_and_searches(notebook):
+def test_bad_input_and_failures(notebook):
     notebook.run("def model(rng, a: float = 1):\n    return rng.random() + 1 / a")
     notebook.run("run(model, replicatons=3)", "error")
     (line,) = notebook.contents("error")[0]["traceback"]
@@ -142,9 +146,26 @@ def test_bad_input_failures_and_searches(notebook):
         assert "UserWarning" in notebook.streams
         assert "ZeroDivisionError" in notebook.result["text/html"]
 
-    notebook.run(f"run(model, grid={{'a': range(1, 30)}}, search='select', workers=0, {QUICK})")
-    assert notebook.streams == ""
-    assert notebook.bar[-1] == ""
+
+@pytest.mark.slow
+def test_a_saved_notebook_keeps_no_bar_of_a_search_on_ray():
+    code = f"""
+from orchestrator import run
+def model(rng, a: float = 1):
+    return rng.random() + a
+results = run(model, grid={{"a": [1, 2, 3]}}, search="select", workers=1, {QUICK})
+"""
+    document = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
+    with jupyter_kernel() as (manager, _):
+        manager.client_class = "jupyter_client.asynchronous.AsyncKernelClient"
+        runner = NotebookClient(document, km=manager, timeout=120)
+        runner.execute()
+        runner.kc.stop_channels()
+    outputs = document.cells[0].outputs
+    assert {output.output_type for output in outputs} == {"display_data"}  # and so no warning from Ray
+    texts = [output.data["text/plain"] for output in outputs]
+    assert texts.count("") == 1
+    assert not any("% done" in text for text in texts)
 
 
 def test_notes_and_brief_work_do_not_import_rich():
@@ -174,3 +195,12 @@ def test_longer_work_gets_a_bar_on_a_terminal(monkeypatch):
         reporter.note("a note")
         update(3)
     assert all(part in terminal.getvalue() for part in ("[work]", "25%", "a note\n", "75%"))
+
+
+def test_the_time_left_leaves_out_starting_up(monkeypatch, capsys):
+    clock = iter([0, 100, 120])
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    with progress.Progress().progress("work", 10) as update:
+        update(1)
+        update(3)
+    assert capsys.readouterr().err == "work: 10% done\nwork: 30% done, 0:01:10 left\n"
