@@ -278,6 +278,12 @@ def program() -> int:
         from orchestrator.common.template_process import start_template
 
         start_template()  # Now, so that its imports overlap ours.
+    if set(sys.argv[1:2]) & {"run", "resume"}:
+        from orchestrator.report.plotter import allow_fork
+        from orchestrator.tracking.tracker import start_early
+
+        allow_fork()
+        start_early(sys.argv[2:])
     gc.set_threshold(50_000)
     if sys.argv[1:2] in (["run"], ["resume"]) and not {"-h", "--help"} & set(sys.argv):
         try:

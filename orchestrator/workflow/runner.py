@@ -27,6 +27,7 @@ from orchestrator.experiment.experiment import Experiment, as_experiment_errors,
 from orchestrator.features import FEATURES, asked
 from orchestrator.features.base import Tables
 from orchestrator.features.derived import result_warnings, write_derived, write_tables
+from orchestrator.report.plotter import Plotter
 from orchestrator.store.definition import first_manifest, save_experiment, write_manifest
 from orchestrator.store.folder import Folder
 from orchestrator.store.named_inputs import Mentions
@@ -174,22 +175,27 @@ def _run_stage(request: Request, reporter: Progress) -> None:
 def _finish(experiment: Experiment, path: Path, reporter: Progress, worker: Worker, is_stage: bool) -> Finished:
     """Simulates what the folder lacks, and then derives, warns, prints, reports and tracks, in that order."""
     settings = experiment.config.tracking
-    with closing(Tracker(settings, experiment.start_folder)) if settings.enabled else nullcontext() as tracker:
+    with (
+        closing(Plotter()) if experiment.config.report else nullcontext() as plotter,  # It forks, so it comes first.
+        closing(Tracker(settings, experiment.start_folder)) if settings.enabled else nullcontext() as tracker,
+    ):
         _simulate(experiment, path, reporter, worker)
         folder = Folder(path)
         summary = write_derived(folder)
-        if tracker:
-            tracker.begin(path)
+        if plotter:
+            plotter.begin(path)
         warnings = result_warnings(folder, summary)
         for warning in warnings:
             reporter.warn(warning)
         _note_unusable_cache(folder, reporter)
         if not is_stage:
             reporter.on_results(folder, summary)
-        if experiment.config.report:
+        if tracker:
+            tracker.begin(path, folder, summary)
+        if plotter:
             from orchestrator.report.page import write_report
 
-            write_report(folder, summary, reporter.warn, warnings)
+            write_report(folder, summary, reporter.warn, warnings, plotter.pictures)
         try:
             return Finished(folder, summary, tracker.finish() if tracker else None)
         except RunStopped as error:
