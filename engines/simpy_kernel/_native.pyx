@@ -17,7 +17,11 @@ from cpython.mem cimport PyMem_Free, PyMem_Realloc
 from cpython.number cimport PyNumber_Add
 from cpython.object cimport Py_TYPE, PyObject, PyTypeObject, visitproc
 from cpython.ref cimport Py_DECREF, Py_INCREF, Py_XDECREF
-from libc.math cimport isfinite, isnan, NAN
+from cpython.tuple cimport PyTuple_CheckExact, PyTuple_GET_ITEM, PyTuple_GET_SIZE
+from cpython.type cimport PyType_IsSubtype
+from libc.math cimport NAN, isfinite, isnan
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
 
 import copyreg
 import itertools

@@ -5,8 +5,8 @@
 # position for position.
 
 cdef struct Entry:
-    double key
-    long long rank  # the priority in the high bits, and the order of scheduling in the low ones
+    uint64_t key  # the time, as an integer that sorts the same way
+    uint64_t rank  # the priority in the high bits, and the order of scheduling in the low ones
     PyObject *time
     PyObject *event
 
@@ -58,6 +58,7 @@ cdef int clear_calendar(PyObject *owner) noexcept:
 ctypedef int (*traverser)(PyObject *, visitproc, void *) noexcept
 ctypedef int (*clearer)(PyObject *) noexcept
 cdef extern from "cpython.h":
+    bint pair_is_less(uint64_t key, uint64_t rank, uint64_t other_key, uint64_t other_rank)
     traverser traverser_of(PyTypeObject *cls)
     clearer clearer_of(PyTypeObject *cls)
     void set_collector_slots(PyTypeObject *cls, traverser traverse, clearer clear)
@@ -67,7 +68,15 @@ set_collector_slots(<PyTypeObject *>Calendar, traverse_calendar, clear_calendar)
 
 
 cdef inline bint precedes(Entry *one, Entry *other) noexcept:
-    return (one.key < other.key) | ((one.key == other.key) & (one.rank < other.rank))
+    return pair_is_less(one.key, one.rank, other.key, other.rank)
+
+
+cdef inline uint64_t sortable(double time) noexcept:
+    """The bits of a double, changed so that they rise with it: the sign is flipped, and for negatives the rest too."""
+    cdef uint64_t bits
+    time += 0.0  # -0.0 ties with 0.0
+    memcpy(&bits, &time, sizeof(bits))
+    return ~bits if time < 0 else bits | (1ULL << 63)
 
 
 cdef inline void sift_up(Entry *heap, Py_ssize_t position, Entry entry) noexcept:
@@ -83,12 +92,13 @@ cdef inline void sift_up(Entry *heap, Py_ssize_t position, Entry entry) noexcept
 
 cdef inline int push(Calendar calendar, time, long priority, event) except -1:
     cdef Entry entry
-    entry.key = key_of(time)
-    if calendar.listed or isnan(entry.key):
+    cdef double key = key_of(time)
+    if calendar.listed or isnan(key):
         return push_listed(calendar, time, priority, event)
     if calendar.size == calendar.room:
         grow(calendar)
-    entry.rank = priority * (1LL << ORDER_BITS) + calendar.scheduled
+    entry.key = sortable(key)
+    entry.rank = (<uint64_t>(priority + PRIORITY_LIMIT) << ORDER_BITS) + calendar.scheduled
     entry.time = <PyObject *>time
     entry.event = <PyObject *>event
     Py_INCREF(time)
@@ -142,7 +152,8 @@ cdef int make_listed(Calendar calendar) except -1:
     while len(entries) < calendar.size:
         entry = calendar.heap[len(entries)]
         order = entry.rank & ((1LL << ORDER_BITS) - 1)
-        entries.append((<object>entry.time, entry.rank >> ORDER_BITS, order, <object>entry.event))
+        priority = <long>(entry.rank >> ORDER_BITS) - PRIORITY_LIMIT
+        entries.append((<object>entry.time, priority, order, <object>entry.event))
     calendar.entries = entries
     calendar.counter = itertools.count(calendar.scheduled)
     calendar.listed = True

@@ -8,22 +8,22 @@ cdef object construct(cls, PyObject **args, size_t flagged_count, PyObject *keyw
         return construct_slowly(cls, args, count, keyword_names)
     owner = <object>args[0]
     if cls is Timeout and (count == 2 or count == 3):
-        event = allocate(Timeout)
+        event = new_event(Timeout)
         timeout_init(<Timeout>event, owner, <object>args[1], <object>args[2] if count == 3 else None)
     elif cls is Request and count == 1:
-        event = allocate(Request)
+        event = new_event(Request)
         put_init(<Put>event, owner)
     elif cls is Release and count == 2:
         event = new_release(owner, <object>args[1])
     elif cls is Process and count == 2:
-        event = allocate(Process)
+        event = new_event(Process)
         process_init(<Process>event, owner, <object>args[1])
     elif cls is PriorityRequest and count <= 2:
-        event = allocate(PriorityRequest)
+        event = new_event(PriorityRequest)
         set_priority(<PriorityRequest>event, owner, <object>args[1] if count == 2 else ZERO, True)
         put_init(<Put>event, owner)
     elif cls is Event and count == 1:
-        event = allocate(Event)
+        event = new_event(Event)
         event_init(<Event>event, owner)
     else:
         return construct_slowly(cls, args, count, NULL)
@@ -54,7 +54,7 @@ cdef int publish(cls, str module, dict bound_classes) except -1:
         if type(member) is MethodDescriptorType and not name.startswith("__"):
             setattr(cls, name, PyInstanceMethod_New(member))
     if issubclass(cls, Event):
-        use_free_list(<PyTypeObject *>cls)
+        manage_events_of(<PyTypeObject *>cls)
     if issubclass(cls, Object):
         set_dict_offset(<PyTypeObject *>cls, dict_offset)
         fields = FIELDS.get(cls.__base__, ())
@@ -98,6 +98,8 @@ cdef int publish_all() except -1:
     publish(PriorityStore, "simpy.resources.store", {})
     publish(FilterStore, "simpy.resources.store", {"get": FilterStoreGet})
 
+    cdef Event blank = Event.__new__(Event)
+    set_blank_event(blank)
     for cls in (Timeout, Request, Release, Process, PriorityRequest, Event):
         set_constructor(<PyTypeObject *>cls, <void *>construct)
     return 0

@@ -58,7 +58,7 @@ cdef class AnyOf(Condition):
 
 
 cdef object new_condition(env, evaluate, tuple events):
-    cdef Condition condition = Condition.__new__(Condition)
+    cdef Condition condition = <Condition>new_event(Condition)
     event_init(condition, env)
     condition_watch(condition, evaluate, events)
     return condition

@@ -1,4 +1,5 @@
 /* The few things about CPython's types that Cython cannot say. */
+#pragma once
 #include <Python.h>
 
 /* setup.py defines the digest. The package looks for this text in the binary, to tell whether it is stale. */
@@ -44,53 +45,15 @@ static int hide_while_unset(PyObject *descriptor) {
     return 0;
 }
 
-/* A blank instance of `cls`, made by the `__new__` that Cython wrote for `base`. */
-static inline PyObject *allocate_as(PyTypeObject *base, PyObject *cls) {
-    static PyObject *no_arguments;
-    if (!no_arguments && !(no_arguments = PyTuple_New(0))) return NULL;
-    return base->tp_new((PyTypeObject *)cls, no_arguments, NULL);
+/* A class can derive from two of ours. This is the one that gives it its layout. */
+static inline PyTypeObject *sealed_base(PyTypeObject *type) {
+    while (!is_sealed(type)) type = type->tp_base;
+    return type;
 }
 
-#define allocate(cls) allocate_as((PyTypeObject *)(cls), cls)
-
-/* A class can derive from two of ours, so this follows the base that gives it its layout. */
-static PyObject *allocate_subclass(PyObject *cls) {
-    PyTypeObject *base = (PyTypeObject *)cls;
-    while (!is_sealed(base)) base = base->tp_base;
-    return allocate_as(base, cls);
-}
-
-/* Freed events are kept for reuse, in one stack for each size. Python's subclasses do not inherit this. */
-enum { FREE_LIST_LENGTH = 256, LARGEST_IN_WORDS = 32 };
-static struct {
-    int length;
-    PyObject *items[FREE_LIST_LENGTH];
-} free_lists[LARGEST_IN_WORDS + 1];
-
-#define free_list_of(type) (&free_lists[(size_t)(type)->tp_basicsize / sizeof(void *)])
-
-static PyObject *allocate_from_free_list(PyTypeObject *type, Py_ssize_t items) {
-    if (!free_list_of(type)->length) return PyType_GenericAlloc(type, items);
-    PyObject *object = free_list_of(type)->items[--free_list_of(type)->length];
-    memset(object, 0, type->tp_basicsize);
-    PyObject_Init(object, type);
-    PyObject_GC_Track(object);
-    return object;
-}
-
-static void return_to_free_list(void *object) {
-    PyTypeObject *type = Py_TYPE((PyObject *)object);
-    if (free_list_of(type)->length == FREE_LIST_LENGTH) PyObject_GC_Del(object);
-    else free_list_of(type)->items[free_list_of(type)->length++] = object;
-}
-
-static void use_free_list(PyTypeObject *type) {
-    if ((size_t)type->tp_basicsize > LARGEST_IN_WORDS * sizeof(void *)) return;
-    type->tp_alloc = allocate_from_free_list;
-    type->tp_free = return_to_free_list;
-}
-
-#define has_free_list(type) ((type)->tp_free == return_to_free_list)
+/* A blank instance of a user's class, made by the `__new__` that Cython wrote. */
+#define allocate_subclass(cls, no_arguments) \
+    (sealed_base((PyTypeObject *)(cls))->tp_new((PyTypeObject *)(cls), no_arguments, NULL))
 
 #define set_class_member(cls, name, member) PyDict_SetItemString(((PyTypeObject *)(cls))->tp_dict, name, member)
 #define traverser_of(type) ((type)->tp_traverse)
@@ -127,3 +90,12 @@ static inline PyObject *take_from_list(PyObject *list, Py_ssize_t position) {
     Py_SET_SIZE((PyVarObject *)list, size);
     return item;
 }
+
+/* Whether (key, rank) is less than (other_key, other_rank), without a branch: a heap's comparisons are unpredictable. */
+#ifdef __SIZEOF_INT128__
+#define WIDE(key, rank) ((unsigned __int128)(key) << 64 | (rank))
+#define pair_is_less(key, rank, other_key, other_rank) (WIDE(key, rank) < WIDE(other_key, other_rank))
+#else
+#define pair_is_less(key, rank, other_key, other_rank) \
+    (((key) < (other_key)) | (((key) == (other_key)) & ((rank) < (other_rank))))
+#endif

@@ -108,7 +108,7 @@ cdef class Environment(Object):
             raise RuntimeError(f'No scheduled events left but "until" event was not triggered: {until}') from None
 
 
-cdef int set_time(Environment env, time) except -1:
+cdef inline int set_time(Environment env, time) except -1:
     env.time_key = key_of(time)
     env.time = time
     return 0
@@ -137,9 +137,10 @@ cdef bint environment_step(Environment env) except -1:
         entry = pop(env.calendar)
         event = <object>entry.event
         Py_XDECREF(entry.event)
-        env.time_key = entry.key
-        env.time = <object>entry.time
+        time = <object>entry.time
         Py_XDECREF(entry.time)
+        if time is not env.time:
+            set_time(env, time)
     elif env.calendar.listed:
         try:
             time, _, _, event = heappop(env.calendar.entries)

@@ -1,6 +1,13 @@
 # Events and timeouts.
 
-@cython.trashcan(True)  # a long chain of events must not overflow the C stack when it is freed
+cdef extern from "allocation.h":
+    object new_event(object cls)
+    bint is_own_event(object candidate)
+    void set_blank_event(Event event)
+    int manage_events_of(PyTypeObject *cls) except -1
+
+
+# From `first_owner` on, the fields of every class of event must be Python objects: see allocation.h.
 cdef class Event(Object):
     """Something that may happen: it is pending, then triggered, then processed."""
 
@@ -106,12 +113,11 @@ cdef inline int event_succeed(Event event, value) except -1:
 
 
 cdef inline bint is_event(candidate) noexcept:
-    # Only our own classes of event have a free list, which is quicker to ask than `isinstance`.
-    return has_free_list(Py_TYPE(candidate)) or isinstance(candidate, Event)
+    return is_own_event(candidate) or isinstance(candidate, Event)
 
 
 cdef inline bint is_plain_event(event) noexcept:
-    return has_free_list(Py_TYPE(event)) and (<Object>event).plain
+    return is_own_event(event) and (<Object>event).plain
 
 
 cdef inline int succeed(event) except -1:

@@ -18,14 +18,11 @@ cdef extern from "cpython.h":
     PyObject **dictionary_slot(Object owner)
     object take_from_list(object items, Py_ssize_t position)
     PyObject **items_of_list(object items)
-    void use_free_list(PyTypeObject *cls)
-    bint has_free_list(PyTypeObject *cls)
     object PyInstanceMethod_New(object function)
     bint PyGen_CheckExact(object candidate)
     int Py_EnterRecursiveCall(const char *where) except *  # it fails with any value but 0
     void Py_LeaveRecursiveCall()
-    object allocate(object cls)
-    object allocate_subclass(object cls)
+    object allocate_subclass(object cls, tuple no_arguments)
     int set_class_member(object cls, const char *name, object member) except -1
     int store_attribute "PyObject_GenericSetAttr"(object owner, object name, PyObject *value) except -1
 
@@ -147,12 +144,12 @@ def prepare_subclass(cls, **keywords):
 
 def new_instance(cls, *args, **keywords):
     """`__new__` as users' classes inherit it. Fields start unset, as their `__init__` may never call ours."""
-    if not issubclass(cls, Object):
+    if not isinstance(cls, type) or not PyType_IsSubtype(cls, Object):
         raise TypeError(f"{cls} is not one of SimPy's classes")
     if getattr(cls, "__abstractmethods__", None):
         raise refusal(f"making an instance of an abstract class ({cls.__name__})")
     fields = check_subclass(cls)
-    instance = allocate_subclass(cls)
+    instance = allocate_subclass(cls, ())
     for name in fields:
         if name not in ("_queue", "_eid"):
             value = DEFAULTS.get(name, UNSET)

@@ -38,7 +38,7 @@ cdef inline int process_init(Process process, env, generator) except -1:
     event_init(process, env)
     process._generator = generator
     process._target = UNSET
-    cdef Initialize start = Initialize.__new__(Initialize)
+    cdef Initialize start = <Initialize>new_event(Initialize)
     initialize_init(start, env, process)
     process._target = start
     return 0

@@ -33,7 +33,7 @@ cdef class Release(Get):
 
 
 cdef inline object new_release(resource, request):
-    release = allocate(Release)
+    release = new_event(Release)
     (<Release>release).request = request
     get_init(<Get>release, resource)
     return release
@@ -43,10 +43,6 @@ cdef class PriorityRequest(Request):
     """A request that queues by its `key`: priority, then time, then whether it may pre-empt."""
 
     cdef public object priority, preempt, time, key
-    # The key in C. It counts only while `key` is still the tuple that it was made from.
-    cdef object converted_key
-    cdef double priority_key, time_key
-    cdef bint waits
 
     def __init__(self, resource, priority=0, preempt=True):
         set_priority(self, resource, priority, preempt)
@@ -60,42 +56,53 @@ cdef int set_priority(PriorityRequest request, resource, priority, preempt) exce
     request.priority = priority
     request.preempt = preempt
     request.time = now_of(environment_of(resource))
-    request.waits = not preempt
-    request.key = (priority, request.time, request.waits)
-    request.priority_key = key_of(priority)
-    request.time_key = key_of(request.time)
-    request.converted_key = None if isnan(request.priority_key) or isnan(request.time_key) else request.key
+    request.key = (priority, request.time, not preempt)
     return 0
 
 
-cdef inline bint has_converted_key(item) noexcept:
-    if type(item) is not PriorityRequest:
+cdef struct Rank:
+    double priority, time
+    bint waits
+
+
+cdef inline bint read_rank(PyObject *request, Rank *rank) except -1:
+    """Puts a request's key into C numbers. Returns False if they might not compare as the key does."""
+    if type(<object>request) is not PriorityRequest:
         return False
-    return (<PriorityRequest>item).converted_key is (<PriorityRequest>item).key is not None
+    key = (<PriorityRequest>request).key
+    if not PyTuple_CheckExact(key) or PyTuple_GET_SIZE(key) != 3:
+        return False
+    waits = <object>PyTuple_GET_ITEM(key, 2)
+    rank.priority = key_of(<object>PyTuple_GET_ITEM(key, 0))
+    rank.time = key_of(<object>PyTuple_GET_ITEM(key, 1))
+    rank.waits = waits is True
+    return type(waits) is bool and not isnan(rank.priority) and not isnan(rank.time)
 
 
-cdef inline bint outranks(PriorityRequest one, PriorityRequest other) noexcept:
-    if one.priority_key != other.priority_key:
-        return one.priority_key < other.priority_key
-    if one.time_key != other.time_key:
-        return one.time_key < other.time_key
+cdef inline bint outranks(Rank *one, Rank *other) noexcept:
+    if one.priority != other.priority:
+        return one.priority < other.priority
+    if one.time != other.time:
+        return one.time < other.time
     return one.waits < other.waits
 
 
-cdef bint sort_last_into_place(queue) noexcept:
+cdef bint sort_last_into_place(queue) except -1:
     """Does the work of a stable sort if only the last request is out of place. Otherwise returns False."""
-    cdef Py_ssize_t position, last = PyList_GET_SIZE(queue) - 1
+    cdef Py_ssize_t position, last = PyList_GET_SIZE(queue) - 1, place = 0
     cdef PyObject **items = items_of_list(queue)
+    cdef Rank newcomer, current, previous
+    if not read_rank(items[last], &newcomer):
+        return False
+    previous = newcomer
     # Models change keys and reorder queues, so the order is checked each time.
-    for position in range(last + 1):
-        if not has_converted_key(<object>items[position]):
+    for position in range(last):
+        if not read_rank(items[position], &current) or (position and outranks(&current, &previous)):
             return False
-        if 0 < position < last and outranks(<PriorityRequest>items[position], <PriorityRequest>items[position - 1]):
-            return False
-    position = last
-    while position > 0 and outranks(<PriorityRequest>items[position], <PriorityRequest>items[position - 1]):
+        place += not outranks(&newcomer, &current)
+        previous = current
+    for position in range(last, place, -1):
         items[position], items[position - 1] = items[position - 1], items[position]
-        position -= 1
     return True
 
 
