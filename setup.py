@@ -2,6 +2,7 @@
 
 import os
 import runpy
+import sys
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
@@ -21,7 +22,7 @@ kernel = Extension(
         # Heap types, whose names and modules can be set to SimPy's.
         ("CYTHON_USE_TYPE_SPECS", "1"),
     ],
-    extra_compile_args=[] if os.name == "nt" else ["-O2", "-g0"],
+    extra_compile_args=[] if os.name == "nt" else ["-O3", "-g0", *(["-fno-plt"] if sys.platform == "linux" else [])],
     optional=True,
 )
 

@@ -15,7 +15,7 @@ from cpython.list cimport PyList_Append, PyList_CheckExact, PyList_GET_ITEM, PyL
 from cpython.long cimport PyLong_AsLongLongAndOverflow, PyLong_CheckExact
 from cpython.mem cimport PyMem_Free, PyMem_Realloc
 from cpython.number cimport PyNumber_Add
-from cpython.object cimport Py_TYPE, PyObject, PyTypeObject, visitproc
+from cpython.object cimport Py_TYPE, PyObject, PyObject_GenericGetAttr, PyTypeObject, visitproc
 from cpython.ref cimport Py_DECREF, Py_INCREF, Py_XDECREF
 from cpython.tuple cimport PyTuple_CheckExact, PyTuple_GET_ITEM, PyTuple_GET_SIZE
 from cpython.type cimport PyType_IsSubtype

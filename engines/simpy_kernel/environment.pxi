@@ -4,6 +4,8 @@ cdef enum:
     URGENT = 0
     NORMAL = 1
 
+cdef object NOW_NAME = intern("now"), TIMEOUT_NAME = intern("timeout"), PROCESS_NAME = intern("process")
+
 
 cdef class Environment(Object):
     """Keeps the simulated time, and processes events in order."""
@@ -12,6 +14,7 @@ cdef class Environment(Object):
     cdef object time
     cdef double time_key
     cdef public object _active_proc
+    cdef object bound_timeout, bound_process
 
     def __cinit__(self):
         self.calendar = Calendar.__new__(Calendar)
@@ -22,7 +25,21 @@ cdef class Environment(Object):
         self.calendar = Calendar.__new__(Calendar)
         self._active_proc = None
         BoundClass.bind_early(self)
+        if self.plain:
+            self.bound_timeout = self.timeout
+            self.bound_process = self.process
         usage.environments += 1
+
+    def __getattribute__(self, name):
+        # Models ask for these at nearly every event. Names in source code are interned, so identity finds them.
+        if self.plain and self.bound_process is not None:
+            if name is TIMEOUT_NAME:
+                return self.bound_timeout
+            if name is NOW_NAME:
+                return self.time
+            if name is PROCESS_NAME:
+                return self.bound_process
+        return PyObject_GenericGetAttr(self, name)
 
     @property
     def now(self):

@@ -50,7 +50,7 @@ cdef inline object queue_of(BaseResource resource, bint puts):
 cdef int resource_trigger(BaseResource resource, bint puts) except -1:
     """Offers service to the puts or the gets in order, until the resource says to go no further."""
     cdef Py_ssize_t position = 0
-    while position < len(queue_of(resource, puts)):
+    while position < length(queue_of(resource, puts)):
         event = queue_of(resource, puts)[position]
         go_on = do_put(resource, event) if puts else do_get(resource, event)
         if not is_triggered(event):
@@ -84,6 +84,10 @@ cdef inline object do_get(BaseResource resource, event):
         if resource.service == ITEMS:
             return store_do_get(<Store>resource, event)
     return resource._do_get(event)
+
+
+cdef inline Py_ssize_t length(items) except -1:
+    return PyList_GET_SIZE(items) if PyList_CheckExact(items) else len(items)
 
 
 cdef inline bint is_below(Py_ssize_t count, capacity) except -1:

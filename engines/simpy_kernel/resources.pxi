@@ -158,7 +158,7 @@ cdef int require_capacity(capacity) except -1:
 
 
 cdef inline object resource_do_put(Resource resource, event):
-    if is_below(len(resource.users), resource._capacity if resource.plain else (<object>resource).capacity):
+    if is_below(length(resource.users), resource._capacity if resource.plain else (<object>resource).capacity):
         resource.users.append(event)
         if type(event) is Request or type(event) is PriorityRequest:
             (<Request>event).usage_since = now_of(resource._env)

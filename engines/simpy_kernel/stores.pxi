@@ -129,7 +129,7 @@ cdef class Store(BaseResource):
 
 
 cdef inline bint has_room(Store store) except -1:
-    return is_below(len(store.items), store._capacity)
+    return is_below(length(store.items), store._capacity)
 
 
 cdef object store_do_put(Store store, event):
