@@ -1,19 +1,20 @@
-"""Independent replications: the conventional method."""
+"""Independent replications: the conventional method.
+
+A function model needs none of the compiler, so that is imported only for step and event models.
+"""
 
 import time
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from engines.collector import ResultCollector
-from engines.compiler.binder import Binder
 from engines.compiler.cache import compiling
 from engines.interface import Design, Engine
 from engines.modelling.model import Model
-from engines.runtime.blocks import Paths, note_compilation, run_blocks
-from engines.runtime.design_batch import DesignBatcher
-from engines.runtime.event_calendar import EventPaths, run_calendars
 from engines.runtime.functions import global_generators_kept, replicate_function
-from engines.runtime.steps import StepPaths, sample_paths
+
+if TYPE_CHECKING:
+    from engines.runtime.blocks import Paths
 
 SAMPLE_SECONDS = 0.02
 
@@ -25,6 +26,13 @@ class Replicate(Engine):
 
     def __init__(self, model: Model, compile: bool = True) -> None:
         super().__init__(model, compile)
+        if model.kind == "function":
+            return
+        from engines.compiler.binder import Binder
+        from engines.runtime.design_batch import DesignBatcher
+        from engines.runtime.event_calendar import run_calendars
+        from engines.runtime.steps import sample_paths
+
         self.batcher = DesignBatcher(model, [run_calendars], compile)
         self.binder = self.batcher.binder if model.kind == "event" else Binder([sample_paths], compile)
 
@@ -41,6 +49,8 @@ class Replicate(Engine):
     def _run(self, design: Design, replications: range, collector: ResultCollector) -> None:
         if self.model.kind == "function":
             return replicate_function(self.model, design, replications, collector)
+        from engines.runtime.blocks import note_compilation, run_blocks
+
         try:
             paths = self._paths(design)
         except (Exception, SystemExit) as error:
@@ -48,7 +58,10 @@ class Replicate(Engine):
         note_compilation(self.model, self.binder, paths.program, collector)
         run_blocks(self.model, paths, replications, collector)
 
-    def _paths(self, design: Design) -> Paths:
+    def _paths(self, design: Design) -> "Paths":
+        from engines.runtime.event_calendar import EventPaths
+        from engines.runtime.steps import StepPaths
+
         if self.model.kind == "event":
             return EventPaths(self.batcher.one(design))
         instance = self.model.instance(design.params)

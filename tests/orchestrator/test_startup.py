@@ -18,6 +18,8 @@ from orchestrator.config.request import Request
 # Modules that take long to import, and that a run of a plain function has no use for before its answer.
 HEAVY = {
     "antlr4",
+    "engines.compiler.binder",
+    "engines.compiler.frontend.translator",
     "hydra",
     "llvmlite",
     "matplotlib",
