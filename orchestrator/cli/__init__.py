@@ -15,6 +15,7 @@ from orchestrator.common.progress import Progress, printable
 from orchestrator.errors import ExperimentError
 
 if TYPE_CHECKING:
+    from orchestrator.config.request import Request
     from orchestrator.store.folder import Folder
     from orchestrator.workflow.runner import Finished
 
@@ -67,11 +68,10 @@ def _close(finished: "Finished") -> int:
     return int(bool(failed))
 
 
-def _run(options: argparse.Namespace) -> int:
-    from engines import notes
+def _request(options: argparse.Namespace) -> "Request":
+    """What the arguments of `run` or `profile` ask for."""
     from orchestrator.config.request import Request
     from orchestrator.loading.scripts import refuse_notebook
-    from orchestrator.workflow import commands
 
     words = [each for each in options.arguments if not each.startswith("~") or each.startswith("~/")]
     files = [each for each in words if "=" not in each or (each.endswith((".yaml", ".yml")) and os.path.isfile(each))]
@@ -83,16 +83,32 @@ def _run(options: argparse.Namespace) -> int:
             model = files[0] if ":" in files[0] else f"{files[0]}:NAME"
             way_out = f"Write model={model}."
         raise ExperimentError(f"'{files[-1]}' is neither an override nor the one experiment file. {way_out}")
+    file = Path(files[0]).expanduser() if files else None
+    return Request(file, [each for each in options.arguments if each not in files])
+
+
+def _run(options: argparse.Namespace) -> int:
+    from engines import notes
+    from orchestrator.workflow import commands
+
     reporter = Progress(on_results=_print_results)
     with notes.listening(reporter.note):
-        file = Path(files[0]).expanduser() if files else None
-        request = Request(file, [each for each in options.arguments if each not in files])
+        request = _request(options)
         if options.cfg:
             from orchestrator.cli.listing import print_config
 
             print_config(request, options.resolve)
             return 0
     return _close(commands.run(request, reporter))
+
+
+def _profile(options: argparse.Namespace) -> int:
+    from engines import notes
+    from orchestrator.cli.profile import profile
+
+    reporter = Progress()
+    with notes.listening(reporter.note):
+        return profile(_request(options), reporter)
 
 
 def _verify(options: argparse.Namespace) -> int:
@@ -207,6 +223,8 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("-m", "--multirun", action="store_true", help="accepted, as in Hydra; sweeps need no flag")
     run.add_argument("-c", "--cfg", choices=["job"], help="print the config instead of running it")
     run.add_argument("--resolve", action="store_true", help="with --cfg, resolve interpolations")
+    profile = command("profile", _profile, "show where a replication's time goes", keys="as for run")
+    profile.add_argument("-m", "--multirun", action="store_true", help="accepted, as by run")
     command("resume", _resume, "do a run's missing work", True, "such as replications=500 or workers=4")
     command("status", _status, "show a run's progress and its estimates so far", True)
     command("replay", _replay, "run one replication in this process", True, "point=N replication=N")
@@ -270,7 +288,7 @@ def _import_workflow() -> None:
 
 def program() -> int:
     """`main` in a process of its own, where collecting garbage among large imports and plans only costs time."""
-    if set(sys.argv[1:2]) & {"run", "resume", "replay", "verify"}:
+    if set(sys.argv[1:2]) & {"run", "profile", "resume", "replay", "verify"}:
         restart_with_fixed_hash_seed()
     # OpenBLAS's idle threads otherwise spin for 2**28 cycles as NumPy and SciPy load, on cores that workers need.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")

@@ -1,0 +1,129 @@
+"""Takes a profile: starts the workload in a child process, samples it, and ends it.
+
+The child is forked before the model is loaded, while this process has no threads. A crash, or a replication that never
+ends, then costs only the child.
+"""
+
+import multiprocessing
+import signal
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from orchestrator.common.processes import end_processes
+from orchestrator.config.request import Request
+from orchestrator.errors import ExperimentError, RunStopped
+from orchestrator.execution.output_capture import read_prints
+from orchestrator.profiling import workload
+from orchestrator.profiling.plan import Plan
+from orchestrator.profiling.py_spy import PySpy, Unavailable
+from orchestrator.profiling.stacks import Samples, under, with_native_calls
+from orchestrator.profiling.workload import Budget, LineCounts, Measurement, Tally
+
+GRACE_SECONDS = 2.0  # for a child that is in native code, where it cannot see that its time is up
+
+
+class Profile(NamedTuple):
+    """All that was measured. If no replication ended, `tally` is empty, and the samples show how the first starts."""
+
+    plan: Plan
+    tally: Tally
+    samples: Samples
+    line_counts: LineCounts
+    replication_s: float | None  # processor time
+    has_printed: bool
+    seconds: float  # for which it was sampled
+    why_without_py_spy: str  # empty if py-spy gave the lines
+
+
+class _Child:
+    """The parent's end of the workload's process."""
+
+    def __init__(self, request: Request, budget: Budget, folder: Path, note: Callable[[str], None]) -> None:
+        context = multiprocessing.get_context("fork")
+        self._folder, self._note = folder, note
+        self._pipe, theirs = context.Pipe()
+        self.process = context.Process(target=self._serve, args=(request, budget, folder, theirs))
+        self.process.start()
+        theirs.close()
+
+    def _serve(self, *arguments: Any) -> None:
+        self._pipe.close()  # Otherwise the child would not notice if its parent died.
+        workload.serve(*arguments)
+
+    def go_on(self) -> None:
+        self._pipe.send(None)
+
+    def receive(self, seconds: float | None = None) -> Any:
+        """The next message that is no note, or None if none comes in time."""
+        while self._pipe.poll(seconds):
+            try:
+                message = self._pipe.recv()
+            except (EOFError, OSError):
+                raise self._crash() from None
+            if isinstance(message, ExperimentError):
+                raise message
+            if not isinstance(message, str):
+                return message
+            self._note(message)
+        return None
+
+    def _crash(self) -> RunStopped:
+        self.process.join(GRACE_SECONDS)
+        status = self.process.exitcode or 0
+        cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
+        last_words = read_prints(self._folder / "prints")[-1500:].strip()
+        printed = f" Its last prints:\n{last_words}" if last_words else ""
+        return RunStopped(f"The model's process ended ({cause}), so there is no profile.{printed}")
+
+    def close(self) -> None:
+        if self.process.pid and self.process.is_alive():
+            end_processes([self.process.pid])
+        self.process.join()
+        self._pipe.close()
+
+
+def take_profile(request: Request, note: Callable[[str], None], budget: Budget) -> Profile:
+    """Profiles the request's model. Bad input raises ExperimentError, and a crash RunStopped."""
+    if not hasattr(signal, "setitimer"):
+        raise ExperimentError("`profile` needs timer signals, which this system lacks. Use Linux, macOS or WSL.")
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        child = stack.enter_context(closing(_Child(request, budget, folder, note)))
+        plan: Plan = child.receive()
+        note(f"Profiling {plan.model} for a few seconds ...")
+        spy, why_without = None, ""
+        try:
+            spy = stack.enter_context(closing(PySpy(child.process.pid or 0, folder)))
+            spy.await_start()
+        except Unavailable as error:
+            why_without = str(error)
+
+        began = time.monotonic()
+        child.go_on()
+        measured: Measurement | None = child.receive(budget.longest + GRACE_SECONDS)
+        seconds = time.monotonic() - began
+        exact: Samples = {}
+        try:
+            exact = spy.samples(plan.modules) if spy else {}
+        except Unavailable as error:
+            why_without = str(error)
+
+        unsampled = counts = None
+        if measured:
+            child.go_on()
+            unsampled = child.receive(budget.longest)
+        if unsampled:
+            counts = child.receive(workload.COUNTING_SECONDS + GRACE_SECONDS)
+
+    first, later, named, has_printed = measured or Measurement(Tally(), Tally(), {})
+    tally, marker = (later, workload.later_replications) if later.count else (first, workload.first_replication)
+    exact, named = under(marker.__name__, exact), under(marker.__name__, named)
+    samples = with_native_calls(exact, named) if exact else named
+    timed = unsampled if unsampled and unsampled.count else tally
+    replication_s = timed.processor_s / timed.count if timed.count else None
+    counts = counts or LineCounts({}, is_whole=False)
+    return Profile(plan, tally, samples, counts, replication_s, has_printed, seconds, why_without)
