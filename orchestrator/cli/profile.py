@@ -41,7 +41,7 @@ def _how_it_runs(plan: Plan) -> Iterator[str]:
     if plan.engines != ["replicate"]:
         yield f"This is engine=replicate. The run uses {', '.join(plan.engines)}, whose own work is not shown."
     if plan.simpy:
-        yield f"It runs on {plan.simpy}."
+        yield plan.simpy
     yield from plan.notes
     if plan.kind == "function":
         return

@@ -1,6 +1,5 @@
 """What is about to be profiled, and how a run would execute it."""
 
-import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -25,7 +24,7 @@ class Plan(NamedTuple):
     may_compile: bool
     is_compiled: bool
     notes: list[str]  # the engine's, such as why the model does not compile
-    simpy: str  # which SimPy the model has, if it has one
+    simpy: str  # a sentence on which SimPy the model has, if it has one
     modules: Modules
 
 
@@ -57,14 +56,7 @@ def _labels(experiment: Experiment, points: Sequence[int]) -> dict[int, str]:
     }
 
 
-def _simpy_in_use() -> str:
-    simpy = sys.modules.get("simpy")
-    if simpy is None:
-        return ""
-    return f"stock SimPy {simpy.__version__}"
-
-
-def plan_of(experiment: Experiment, points: Sequence[int], prepared: ResultCollector) -> Plan:
+def plan_of(experiment: Experiment, points: Sequence[int], prepared: ResultCollector, simpy: str) -> Plan:
     """The plan for these points. `prepared` holds what the engine said as it set them up."""
     model = experiment.model
     return Plan(
@@ -76,6 +68,6 @@ def plan_of(experiment: Experiment, points: Sequence[int], prepared: ResultColle
         may_compile=experiment.config.compile,
         is_compiled=prepared.compiled,
         notes=prepared.notes,
-        simpy=_simpy_in_use(),
+        simpy=simpy,
         modules=Modules.of(str(getattr(model.target, "__module__", ""))),
     )

@@ -20,6 +20,7 @@ from orchestrator.execution.output_capture import read_prints
 from orchestrator.profiling import workload
 from orchestrator.profiling.plan import Plan
 from orchestrator.profiling.py_spy import PySpy, Unavailable
+from orchestrator.profiling.simpy_choice import NeedsStock
 from orchestrator.profiling.stacks import Samples, under, with_native_calls
 from orchestrator.profiling.workload import Budget, LineCounts, Measurement, Tally
 
@@ -42,11 +43,13 @@ class Profile(NamedTuple):
 class _Child:
     """The parent's end of the workload's process."""
 
-    def __init__(self, request: Request, budget: Budget, folder: Path, note: Callable[[str], None]) -> None:
+    def __init__(
+        self, request: Request, budget: Budget, why_stock: str, folder: Path, note: Callable[[str], None]
+    ) -> None:
         context = multiprocessing.get_context("fork")
         self._folder, self._note = folder, note
         self._pipe, theirs = context.Pipe()
-        self.process = context.Process(target=self._serve, args=(request, budget, folder, theirs))
+        self.process = context.Process(target=self._serve, args=(request, budget, why_stock, folder, theirs))
         self.process.start()
         theirs.close()
 
@@ -64,7 +67,7 @@ class _Child:
                 message = self._pipe.recv()
             except (EOFError, OSError):
                 raise self._crash() from None
-            if isinstance(message, ExperimentError):
+            if isinstance(message, Exception):
                 raise message
             if not isinstance(message, str):
                 return message
@@ -90,9 +93,16 @@ def take_profile(request: Request, note: Callable[[str], None], budget: Budget) 
     """Profiles the request's model. Bad input raises ExperimentError, and a crash RunStopped."""
     if not hasattr(signal, "setitimer"):
         raise ExperimentError("`profile` needs timer signals, which this system lacks. Use Linux, macOS or WSL.")
+    try:
+        return _sampled(request, note, budget, why_stock="")
+    except NeedsStock as reason:
+        return _sampled(request, note, budget, str(reason))
+
+
+def _sampled(request: Request, note: Callable[[str], None], budget: Budget, why_stock: str) -> Profile:
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        child = stack.enter_context(closing(_Child(request, budget, folder, note)))
+        child = stack.enter_context(closing(_Child(request, budget, why_stock, folder, note)))
         plan: Plan = child.receive()
         note(f"Profiling {plan.model} for a few seconds ...")
         spy, why_without = None, ""

@@ -2,7 +2,7 @@
 
 It sends its parent a `Plan`, waits for a go-ahead, and then sends a `Measurement`. After another go-ahead it sends the
 `Tally` of some unsampled replications, and then the `LineCounts`. At any time it may send a note, as a string, or an
-ExperimentError.
+exception for the parent to raise.
 """
 
 import os
@@ -10,7 +10,7 @@ import signal
 import sys
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -26,9 +26,11 @@ from orchestrator.config.request import Request
 from orchestrator.errors import ExperimentError
 from orchestrator.execution.output_capture import FilePrints
 from orchestrator.experiment.experiment import Experiment, as_experiment_errors
+from orchestrator.loading.simpy_swap import kernel_watch
 from orchestrator.profiling.plan import Plan, plan_of, with_upstream_values
 from orchestrator.profiling.py_spy import allow_sampling_by
-from orchestrator.profiling.stacks import Modules, Samples
+from orchestrator.profiling.simpy_choice import Loaded, NeedsStock, loaded_as_in_run
+from orchestrator.profiling.stacks import Samples
 from orchestrator.profiling.timer import TimerSampler
 from orchestrator.workflow.commands import open_with_features
 
@@ -88,14 +90,17 @@ def later_replications(engine: Engine, design: Design, numbers: range, collector
 
 
 class _Workload:
-    def __init__(
-        self, engine: Engine, designs: Sequence[Design], modules: Modules, prints: FilePrints, parent: Connection
-    ) -> None:
-        self.engine, self.designs, self.modules, self.prints, self.parent = engine, designs, modules, prints, parent
+    """Replicates the designs in three phases, each of which ends with a message to the parent."""
+
+    def __init__(self, engine: Engine, loaded: Loaded, plan: Plan, prints: FilePrints, parent: Connection) -> None:
+        self.engine, self.prints, self.parent = engine, prints, parent
+        self.designs, self.modules = loaded.designs, plan.modules
+        self.kernel_use = kernel_watch(loaded.is_on_kernel)
+        self.is_on_kernel = loaded.is_on_kernel
         self.first, self.later = Tally(), Tally()
         self.has_printed = False
-        self.noted: set[str] = set()
-        self.sampler = TimerSampler(modules, self._check_deadline)
+        self.noted = set(plan.notes)
+        self.sampler = TimerSampler(plan.modules, self._check_deadline)
         self.deadline = 0.0
 
     def sample(self, budget: Budget) -> None:
@@ -108,6 +113,8 @@ class _Workload:
             has_enough = time.monotonic() > enough and self.later.processor_s > budget.usual / 2
             if has_enough or self.later.failed == self.later.count >= ENOUGH_FAILURES:
                 break
+        if self.is_on_kernel and self.later.failed == self.later.count:
+            raise NeedsStock("it fails with the kernel")
         self._send_measurement()
 
     def time_unsampled(self) -> None:
@@ -147,6 +154,8 @@ class _Workload:
             began = time.process_time() - self.sampler.processor_s
             marked(self.engine, design, numbers, collector)
             tally.processor_s += time.process_time() - self.sampler.processor_s - began
+            if refusal := self.kernel_use().refusal:
+                raise NeedsStock(refusal)
             tally.by_point[design.point] += collector.n_finished
             tally.failed += len(collector.failures)
             tally.first_failure = tally.first_failure or next(iter(collector.failures), None)
@@ -202,34 +211,33 @@ class _Workload:
         os._exit(0)
 
 
-def _prepared(experiment: Experiment, prints: FilePrints, parent: Connection) -> tuple[Plan, _Workload]:
-    """Does all that a run does only once for a point: importing its variant, or compiling."""
+def _work(experiment: Experiment, budget: Budget, why_stock: str, prints: FilePrints, parent: Connection) -> None:
     points = sorted({0, len(experiment.points) // 2, len(experiment.points) - 1})
     designs = [experiment.design(point, "replicate") for point in points]
-    engine = experiment.engine_class("replicate")(experiment.model, experiment.config.compile)
-    collector = ResultCollector(audit_share=0.0)
-    engine.run(designs, range(0), collector)
-    prints.take()
-    plan = plan_of(experiment, points, collector)
-    workload = _Workload(engine, designs, plan.modules, prints, parent)
-    workload.noted.update(plan.notes)
-    return plan, workload
+    with loaded_as_in_run(experiment, designs, why_stock) as loaded:
+        engine = experiment.engine_class("replicate")(loaded.model, experiment.config.compile)
+        prepared = ResultCollector(audit_share=0.0)
+        engine.run(loaded.designs, range(0), prepared)  # This compiles, or imports each point's variant.
+        prints.take()
+        plan = plan_of(experiment, points, prepared, loaded.note)
+        workload = _Workload(engine, loaded, plan, prints, parent)
+        parent.send(plan)
+        parent.recv()
+        workload.sample(budget)
+        workload.time_unsampled()
+        workload.count_lines()
 
 
-def serve(request: Request, budget: Budget, folder: Path, parent: Connection) -> None:
+def serve(request: Request, budget: Budget, why_stock: str, folder: Path, parent: Connection) -> None:
     """The child's program. Whatever the model prints goes to a file in `folder`, as it does in a worker."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     allow_sampling_by(os.getppid())
     prints = FilePrints(folder / "prints")
-    sys.stdout = sys.stderr = open(1, "w", buffering=1, errors="backslashreplace", closefd=False)  # noqa: SIM115
+    sys.stdout = sys.stderr = os.fdopen(1, "w", buffering=1, encoding="utf-8", errors="backslashreplace", closefd=False)
     try:
         with notes.listening(parent.send), open_with_features(request) as experiment, as_experiment_errors():
-            plan, workload = _prepared(with_upstream_values(experiment, Progress()), prints, parent)
-            parent.send(plan)
-            parent.recv()
-            workload.sample(budget)
-            workload.time_unsampled()
-            workload.count_lines()
-    except ExperimentError as error:
+            _work(with_upstream_values(experiment, Progress()), budget, why_stock, prints, parent)
+    except (ExperimentError, NeedsStock) as error:
+        signal.signal(signal.SIGALRM, signal.SIG_IGN)
         parent.send(error)

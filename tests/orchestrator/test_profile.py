@@ -11,6 +11,7 @@ import psutil
 import pytest
 from support import orchestrate, start, wait_until, write
 
+from engines.simpy_kernel import why_unavailable
 from orchestrator.config.request import Request
 from orchestrator.profiling import py_spy, shares
 from orchestrator.profiling.session import take_profile
@@ -89,7 +90,9 @@ def test_polling_is_simpys_time_on_either_simpy(compile):
         "        yield env.timeout(0.01)",
         "env.run(env.process(wait(env.timeout(n))))",
     )
-    _, costs, (finding,) = profiled("model=ward.py:model", f"compile={compile}")
+    profile, costs, (finding,) = profiled("model=ward.py:model", f"compile={compile}")
+    has_kernel = compile == "true" and not why_unavailable()
+    assert ("native SimPy kernel" if has_kernel else "stock SimPy") in profile.plan.simpy
     assert shares.by_kind(costs)["SimPy"] > 0.4
     assert "polls" in finding.sink.title
     assert finding.most_gain > 5  # Without the polls, env.run has nothing to do either.
@@ -233,7 +236,7 @@ def test_a_step_model_says_why_it_does_not_compile_and_shows_its_lines():
         @dataclass(frozen=True)
         class Walk(StepModel):
             def initial(self): return 0
-            def step(self, state, chance): return json.loads(json.dumps([state] * 500))[0] + chance.bernoulli(0.5)
+            def step(self, state, chance): return json.loads(str([state] * 500))[0] + chance.bernoulli(0.5)
             def outputs(self, state): return {"x": state}
         """,
     )
