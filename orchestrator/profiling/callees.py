@@ -19,6 +19,7 @@ from orchestrator.profiling import source
 from orchestrator.profiling.stacks import Frame
 
 NATIVE_DESCRIPTORS = (types.MemberDescriptorType, types.GetSetDescriptorType, types.MethodDescriptorType)
+NATIVE_METHODS = ("cython_function_or_method", "instancemethod")  # by name, since no module exports these types
 DRAWS = frozenset(name for name in dir(np.random.Generator) if not name.startswith("_"))
 SIMPY_CALLS = frozenset(("timeout", "process", "request", "release", "succeed", "all_of", "any_of"))
 
@@ -51,8 +52,7 @@ def _call_at(frame: types.FrameType) -> ast.Call | None:
 
 def _attribute(owner: Any, name: str) -> Any:
     found = inspect.getattr_static(owner, name)
-    is_cython = type(found).__name__ == "cython_function_or_method"
-    if is_cython or isinstance(found, NATIVE_DESCRIPTORS):
+    if isinstance(found, NATIVE_DESCRIPTORS) or type(found).__name__ in NATIVE_METHODS:
         return getattr(owner, name)
     if isinstance(found, property):
         raise LookupError(name)

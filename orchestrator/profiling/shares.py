@@ -11,7 +11,7 @@ from orchestrator.profiling import source
 from orchestrator.profiling.stacks import Frame, Samples, Stack, own_place
 
 SIMPY, DRAWS, PANDAS, PRINTING, OWN = "SimPy", "random draws", "pandas", "printing and logging", "your own code"
-COMPILED, OURS = "compiled code", "the orchestrator"
+COMPILED, GARBAGE, OURS = "compiled code", "garbage collection", "the orchestrator"
 MAIN_KINDS = (SIMPY, DRAWS, PANDAS, PRINTING, OWN)
 LIBRARY_NAMES = {"numpy": "NumPy", "scipy": "SciPy", "engines": OURS, "orchestrator": OURS}
 SIMPY_MODULES = ("simpy", "engines.simpy_kernel")
@@ -84,6 +84,8 @@ def _kind_outside_model(stack: Stack) -> str:
     """An engine draws an event model's lifetimes. Its seeding, and its reading of outputs, are its own work."""
     if any(each[:2] == ("engines.compiler.binder", "run") for each in stack):
         return COMPILED
+    if any(each.within("engines.gc") for each in stack):
+        return GARBAGE
     return DRAWS if any(each.within("engines.rng.lifetimes", "engines.rng.sampler") for each in stack) else OURS
 
 

@@ -5,6 +5,7 @@ It sends its parent a `Plan`, waits for a go-ahead, and then sends a `Measuremen
 exception for the parent to raise.
 """
 
+import gc
 import os
 import signal
 import sys
@@ -19,6 +20,7 @@ from typing import Any, NamedTuple, NoReturn
 
 from engines import notes
 from engines.collector import Failure, ResultCollector
+from engines.gc import DUE_OBJECTS
 from engines.interface import Design, Engine
 from engines.runtime.functions import state_of
 from orchestrator.common.progress import Progress
@@ -221,6 +223,9 @@ def _work(experiment: Experiment, budget: Budget, why_stock: str, prints: FilePr
         prints.take()
         plan = plan_of(experiment, points, prepared, loaded.note)
         workload = _Workload(engine, loaded, plan, prints, parent)
+        # A worker has Python's usual threshold, and does not search its libraries' objects for garbage.
+        gc.set_threshold(DUE_OBJECTS)
+        gc.freeze()
         parent.send(plan)
         parent.recv()
         workload.sample(budget)

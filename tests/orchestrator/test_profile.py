@@ -99,6 +99,16 @@ def test_polling_is_simpys_time_on_either_simpy(compile):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(bool(why_unavailable()), reason="needs the SimPy kernel")
+def test_a_model_that_the_kernel_refuses_is_profiled_on_stock_simpy():
+    write_model("vars(simpy.Environment())")
+    profile, _, _ = profiled()
+    assert "stock SimPy" in profile.plan.simpy
+    assert "does not support vars()" in profile.plan.simpy
+    assert not profile.tally.failed
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "line"),
     [
