@@ -18,6 +18,7 @@ from orchestrator.common.signals import uninterrupted
 from orchestrator.errors import ExperimentError, RunStopped
 from orchestrator.execution.output_capture import read_prints
 from orchestrator.execution.ray import session
+from orchestrator.execution.ray.agents import idle_agents
 
 ADDRESS, LOG = "address", "head.log"  # files in the instance's folder
 
@@ -126,7 +127,7 @@ def main() -> None:
     """The head process's program. Its arguments are the instance's folder and its number of processors."""
     folder, cpus = Path(sys.argv[1]), int(sys.argv[2])
     try:
-        with session.started(str(folder), cpus, reaper=None) as address:
+        with idle_agents(), session.started(str(folder), cpus, reaper=None) as address:
             draft = folder / f"{ADDRESS}.draft"
             draft.write_text(address)
             draft.rename(folder / ADDRESS)
