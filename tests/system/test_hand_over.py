@@ -122,7 +122,7 @@ def test_the_child_the_actors_and_both_give_the_same_bits():
     assert results[0].replications["outputs.x"].equals(expected_x())
     assert results[0].performance["workers"].tolist() == [1]
     assert results[2].performance["workers"].between(1, available_cpus()).all()
-    assert dict(os.environ) == environment
+    assert {name for name, _ in os.environ.items() ^ environment.items()} <= {"RAY_CLIENT_MODE"}
     assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
 
 

@@ -101,7 +101,8 @@ def _session(**options: Any) -> Iterator[str]:
         patches.enter_context(mock.patch.object(utils, "set_sigterm_handler", lambda *_: None))
         hook = sys.excepthook
         try:
-            with interruptible():  # On leaving, this also removes the SIGTERM handler that Ray's native code puts in.
+            # On leaving, these undo Ray's handler of SIGTERM, and its claim on the caller's breakpoint().
+            with interruptible(), _environment({"PYTHONBREAKPOINT": os.environ.get("PYTHONBREAKPOINT", "")}):
                 address = ray.init(**options, **QUIETLY)
             yield getattr(address, "address_info", {}).get("gcs_address", "")
         finally:
