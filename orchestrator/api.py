@@ -103,7 +103,8 @@ def run(model: object = None, **overrides: Any) -> "Results":
         compile: Whether step and event models are compiled to machine code. The results are the same either way.
         isolate: Whether each replication of a function gets a freshly imported model. `"auto"` does so for a
             model that is found to need it.
-        workers: The number of Ray actors. 0 runs in this process, where debuggers work.
+        workers: The number of Ray actors. 0 runs in this process, where debuggers work. `"auto"` begins at once, and
+            moves to actors if the work is long.
         cluster: `"local"` for this machine, `"auto"` for a running Ray cluster, or a cluster's address.
         timeout: The seconds that one replication may take. It needs actors.
         output: The results folder; an existing one is resumed or extended. By default it is a new one under

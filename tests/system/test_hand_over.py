@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,10 +13,13 @@ import psutil
 import pytest
 from support import assert_same, orchestrate, quick, start, wait_until, write
 
+from engines.collector import ResultCollector
 from orchestrator import ExperimentError, load
 from orchestrator.execution import context, exact_jobs
 from orchestrator.execution.cpus import available_cpus
+from orchestrator.execution.hand_over import HandOver
 from orchestrator.execution.ray import instance
+from orchestrator.execution.ray.actor_pool import ActorGroup
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(available_cpus() < 2, reason="one processor never needs Ray")]
 
@@ -178,7 +182,13 @@ def test_a_run_stopped_around_the_hand_over_leaves_nothing_and_resumes(stop, mom
 def test_others_do_not_wait_for_one_very_long_replication():
     write(
         "long.py",
-        "import m\ndef model(rng):\n    m.mark(f'ran_{m.PLACE}')\n    m.await_file('ran_actor')\n    return 1",
+        """
+        import m
+        def model(rng):
+            m.mark(f"ran_{m.PLACE}")
+            m.await_file("ran_actor")
+            return rng.random()
+        """,
     )
     results = quick("long.py:model", replications=8, workers="auto", isolate=False)
     assert (places(), results.performance["workers"][0] > 1, results.summary["n"][0]) == ({"child", "actor"}, True, 8)
@@ -186,18 +196,32 @@ def test_others_do_not_wait_for_one_very_long_replication():
 
 def test_many_small_plans_add_up_and_stages_share_one_instance(monkeypatch):
     heads, start_head = [], instance._Head.__init__
-    monkeypatch.setattr(instance._Head, "__init__", lambda self, cpus: (heads.append(self), start_head(self, cpus))[1])
+
+    def recorded(self, cpus):
+        heads.append("upstream" if not Path("last_began").exists() else "last")
+        remove("slow_child")
+        start_head(self, cpus)
+
+    monkeypatch.setattr(instance._Head, "__init__", recorded)
     monkeypatch.setattr(context, "WORTH_RAY_SECONDS", 0.5)
     monkeypatch.setattr("orchestrator.execution.plan.Plan.seconds_left", lambda self: 0.0)  # No one plan is enough.
     write(
         "last.py",
-        "import m\ndef model(rng, x: float):\n    m.await_file('go') if m.PLACE == 'child' else m.mark('go')\n    return x",
+        """
+        import m
+        def model(rng, x: float):
+            m.mark("last_began")
+            m.await_file("go") if m.PLACE == "child" else m.mark("go")
+            return x + rng.random()
+        """,
     )
     touch("slow_child")
-    upstream = {"model": "m.py:model", "replications": 20, "precision": {"output": "x", "absolute": 0.015}}
+    upstream = {"model": "m.py:model", "replications": 20, "isolate": False}
+    upstream["precision"] = {"output": "x", "absolute": 0.025}
     config = {"upstream": upstream, "inputs": {"x": "x"}, "replications": 4, "isolate": False}
     results = quick("last.py:model", workers="auto", **config)
-    assert (places(), len(heads)) == ({"child", "actor"}, 1)
+    assert heads == ["upstream"]
+    assert results.performance["workers"][0] > 1
     assert_same(results, quick("last.py:model", **config))
 
 
@@ -232,39 +256,46 @@ def test_a_model_with_a_scratch_file_stays_in_the_child(monkeypatch, capsys):
     assert_same(results, quick("scratch.py:model"))
 
 
-WALK = """
-import sys, time
-from dataclasses import dataclass
+DRIFT = """
 from engines import StepModel
 
-@dataclass(frozen=True)
-class Walk(StepModel):
+class Drift(StepModel):
     def initial(self):
-        return 0
+        return 0, 0, 0
     def step(self, state, chance):
-        if not hasattr(sys, "is_actor") and sys.modules["os"].path.exists("slow"):
-            time.sleep(0.003)
-        return (state + chance.integers(0, 3)) % 16
+        return state[0] + chance.integers(0, 3), state[1] + chance.choice((5, 3, 2)), state[2] + 1
     def outputs(self, state):
-        return {"place": state}
-
-if "pytest" not in sys.modules:
-    sys.is_actor = True
+        return {"gap": abs(state[0] - state[1])}
 """
 
 
-@pytest.mark.parametrize("engine", ["replicate", {"name": "merge", "spread_states": 4}])
+@pytest.mark.parametrize("engine", ["replicate", {"name": "baseline", "max_seconds": 1e4}])
 def test_actors_take_over_from_the_driver(engine, monkeypatch):
-    monkeypatch.setattr(exact_jobs, "WORTH_SPREADING_SECONDS", 0.0)
-    write("walk.py", WALK)
-    size = {"horizon": 10, "replications": 3000} if engine == "replicate" else {"horizon": 400}
-    expected = quick("walk.py:Walk", engine=engine, compile=False, **size)
-    touch("slow")
-    results = quick("walk.py:Walk", engine=engine, compile=False, workers="auto", **size)
+    write("drift.py", DRIFT)
+    config = {"engine": engine, "horizon": 8, **({"replications": 2000} if engine == "replicate" else {})}
+    expected = quick("drift.py:Drift", **config)
+    groups, form, wait = [], ActorGroup.__init__, HandOver.wait
+
+    def wait_for_actors(self, *seconds):
+        """The driver holds its shard until an actor is ready, as if the shard were long."""
+        while not (self.has_taken_over or self.has_failed):
+            self._advance_start()
+            time.sleep(0.02)
+        return wait(self, *seconds)
+
+    monkeypatch.setattr(HandOver, "wait", wait_for_actors)
+    monkeypatch.setattr(ActorGroup, "__init__", lambda self, *parts: (groups.append(self), form(self, *parts))[1])
+    monkeypatch.setattr(ResultCollector, "should_stop", lambda self: True)  # only in the driver
+    monkeypatch.setattr(context, "available_cpus", lambda: 2)
+    monkeypatch.setattr(context, "WORTH_RAY_SECONDS", -1.0 if engine == "replicate" else 1e9)
+    monkeypatch.setattr(exact_jobs, "WORTH_SPREADING_SECONDS", -1e9)
+    results = quick("drift.py:Drift", workers="auto", **config)
     assert results.performance["workers"][0] > 0
     if engine == "replicate":
         assert_same(results, expected)
-    assert results.summary["mean"].tolist() == pytest.approx(expected.summary["mean"].tolist(), rel=1e-12)
+    else:
+        assert [group.size for group in groups] == [2]
+        assert results.summary["mean"].tolist() == pytest.approx(expected.summary["mean"].tolist(), rel=1e-12)
 
 
 def test_without_fork_the_child_is_a_new_interpreter(monkeypatch):
@@ -288,7 +319,8 @@ import os, sys, psutil
 from orchestrator import run
 sys.ps1 = ">>> "
 def model(rng):
-    return {"template": os.getppid(), "setting": int(os.environ["SETTING"]), "threads": int(os.environ["OMP_NUM_THREADS"])}
+    setting, threads = int(os.environ["SETTING"]), int(os.environ["OMP_NUM_THREADS"])
+    return {"template": os.getppid(), "setting": setting, "threads": threads}
 os.environ.pop("OMP_NUM_THREADS", None)
 for changes in ({"SETTING": "1"}, {"SETTING": "2"}, {"OMP_NUM_THREADS": "3"}):
     os.environ.update(changes)

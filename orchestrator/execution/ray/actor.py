@@ -22,7 +22,6 @@ class Actor:
 
         Returns the folder of its crash recorder, its node's id and name, and why it cannot work if it cannot.
         """
-        import pandas  # noqa: F401  (Arrow would import it during the first shard.)
         import ray
 
         os.environ.setdefault("NUMBA_NUM_THREADS", "1")

@@ -21,6 +21,8 @@ from orchestrator.execution.ray import session
 from orchestrator.execution.ray.agents import idle_agents
 
 ADDRESS, LOG = "address", "head.log"  # files in the instance's folder
+# Ray would lower its workers' priority, and on a busy machine the hand-over would then slow the run.
+SAME_PRIORITY = {"RAY_worker_niceness": "0"}
 
 
 class _Head:
@@ -36,7 +38,7 @@ class _Head:
                     stdin=subprocess.DEVNULL,
                     stdout=log,
                     stderr=log,
-                    env={**os.environ, **session.private_settings(), **HASH_SEED},
+                    env={**SAME_PRIORITY, **os.environ, **session.private_settings(), **HASH_SEED},
                     start_new_session=True,  # This and the next keep Ctrl-C from it, on POSIX and on Windows.
                     creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
                 )
