@@ -27,7 +27,7 @@ from orchestrator.store.rows import Rows, differing_outputs, output_names, rows_
 REPEAT_SECONDS, MAX_REPEATS = 0.3, 12  # for telling a leak from a rare random outcome
 OTHER_HASH_SEEDS = ("1", "2", "3", "4")
 MIN_TIMEOUT_SECONDS, TIMEOUT_FACTOR = 120.0, 100
-TRACED_SECONDS = 1.0  # Finding a fixed seed takes two more replications, which is too long for costlier ones.
+TRACED_SECONDS = 1.0  # Finding a fixed seed takes two more replications, too much to add to a costlier kernel's check.
 
 
 class Sample(NamedTuple):
@@ -38,15 +38,16 @@ class Sample(NamedTuple):
     rows: Rows
     is_old: bool = False  # whether an earlier run stored it, perhaps with other versions of libraries
     on_kernel: bool = False  # whether the SimPy kernel ran it
-    seconds: float = 0.0  # if so, the processor time of a replication of its shard
+    seconds: float = 0.0  # if so, the mean processor time of its shard's replications
+    is_only_point: bool = False  # whether that shard had no other point
 
 
 class Timing(NamedTuple):
-    """The processor seconds of one sample, in a worker on the SimPy kernel and in a fresh process on stock SimPy."""
+    """The processor time that a fresh process needed for a sample, its forking included."""
 
-    native_s: float
-    stock_s: float
-    is_traced: bool  # whether the latter includes tracing the model's seeds
+    place: int  # among the samples
+    seconds: float
+    is_traced: bool  # whether it includes tracing the model's seeds
 
 
 class Variables(NamedTuple):
@@ -128,7 +129,7 @@ class FreshCheck:
         if set(differing_outputs(sample.rows, rows)) - self._unrepeatable.keys():
             self._diagnose(sample, rows, findings)
         elif sample.seconds and "failures" not in rows:
-            findings.timings.append(Timing(sample.seconds, seconds, is_traced))
+            findings.timings.append(Timing(findings.compared, seconds, is_traced))
         if reply.seedings and sample.design.replications > 1:
             findings.fixed_seed = self._find_fixed_seed(sample, rows, reply.seedings)
 

@@ -17,7 +17,7 @@ from orchestrator.store.rows import rows_of
 COMPARED = "compared_with_stock"  # a mark in the journal
 MAX_WAITING, NEW_POINTS_PER_SHARD = 48, 16
 MAX_TIMEOUTS = 2  # that are repeated on stock SimPy, each of which takes the whole timeout again
-COSTLY_SECONDS = 0.05  # Beyond this, starting cold hardly adds to a replication's time.
+COSTLY_SECONDS = 0.3  # Forking and starting cold cost about 10 ms, which hardly adds to a longer replication.
 
 
 def leave_kernel(why: str) -> Mismatch:
@@ -50,8 +50,11 @@ class KernelCheck:
         """One replication of a shard, marked with whether the kernel ran it."""
         design = self.context.experiment.design(point, self.engine)
         rows = rows_of(outcome.tables.items(), point, replication)
-        seconds = outcome.work.get(NATIVE_SECONDS, 0.0) / outcome.n_finished
-        return Sample(design, replication, rows, on_kernel=NATIVE_SECONDS in outcome.work, seconds=seconds)
+        if NATIVE_SECONDS not in outcome.work:
+            return Sample(design, replication, rows)
+        seconds = outcome.work[NATIVE_SECONDS] / outcome.n_finished
+        is_only_point = all((first, end) == (point, point + 1) for first, end, _, _ in outcome.done)
+        return Sample(design, replication, rows, on_kernel=True, seconds=seconds, is_only_point=is_only_point)
 
     def see(self, outcome: Outcome) -> None:
         """Keeps a replication of some points that have not been compared, since each may take other paths."""
@@ -82,11 +85,11 @@ class KernelCheck:
         self._compared_points.update(sample.design.point for sample in compared)
         self._waiting.clear()  # Later shards give other replications of the points that are left.
         self.context.writer.account(self.engine, **{COMPARED: len(compared)})
-        for timing in findings.timings:
+        for place, seconds, is_traced in findings.timings:
             # A fresh process starts cold, which is fair only if the kernel did too, or if it hardly matters.
-            if timing.native_s > COSTLY_SECONDS or (is_isolated and not timing.is_traced):
-                self._stock_s += timing.stock_s
-                self._native_s += timing.native_s
+            if (is_isolated and not is_traced) or (seconds > COSTLY_SECONDS and samples[place].is_only_point):
+                self._stock_s += seconds
+                self._native_s += samples[place].seconds
 
     def speedup(self) -> float | None:
         """Stock SimPy's time over the kernel's, if the check has timed replications like for like."""

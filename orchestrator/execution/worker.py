@@ -3,8 +3,8 @@
 Besides running shards, a worker answers the driver's calls by name (`Pool.call`): it hands over the snapshot of a
 suspended job, checks results in a fresh process, times the conventional engine, and serves as a member of a group.
 
-A model that imports SimPy runs on the native kernel where the shard's tier allows it. Its failures there are repeated
-on stock SimPy, whose word is the one that counts.
+A model that imports SimPy runs on the native kernel where it can (`replicator`). Its failures there are repeated on
+stock SimPy, whose word is the one that counts.
 
 Two times are reported for a shard, both without compiling and auditing. `compute_s` is processor time, for comparing
 engines. `Outcome.seconds` is time on the clock, for sizing the next shards.
@@ -12,45 +12,34 @@ engines. `Outcome.seconds` is time on the clock, for sizing the next shards.
 
 import gc
 import math
-import os
 import pickle
 import statistics
-import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from engines import notes
 from engines.collector import Failure, ResultCollector, describe_failure
 from engines.compiler.cache import compiling
-from engines.fallback import Difference, Mismatch, NeedsInterpreter, Tier
+from engines.fallback import Mismatch, NeedsInterpreter, Tier
 from engines.interface import Design, Engine, ExactEngine, Job
 from engines.modelling.model import Model
 from engines.runtime.functions import has_changed_variables, state_of
 from orchestrator.config.packaged import load_class
 from orchestrator.errors import ExperimentError
 from orchestrator.execution.crash_record import CrashRecorder
-from orchestrator.execution.fork_server import ForkServer, Launch, Request, ServerLost
-from orchestrator.execution.fresh_check import MIN_TIMEOUT_SECONDS, Findings, FreshCheck, Sample, Variables
+from orchestrator.execution.fork_server import Reply, Request, ServerLost
+from orchestrator.execution.fresh_check import Findings, FreshCheck, Sample
 from orchestrator.execution.output_capture import CapturedPrints, FilePrints
+from orchestrator.execution.replicator import Replicator
 from orchestrator.execution.shards import NATIVE_SECONDS, GroupFailure, Outcome, Shard, Suspended, outcome_of
 from orchestrator.execution.shared_files import ScratchFiles
-from orchestrator.execution.state_watch import StateWatch
 from orchestrator.execution.timing import processor_seconds, warm_timings
 from orchestrator.loading.file_watch import FileWatcher
 from orchestrator.loading.model_source import ModelSource
-from orchestrator.loading.simpy_swap import (
-    KernelFault,
-    KernelUse,
-    NotSwappable,
-    SimPySwap,
-    kernel_watch,
-    stock_note,
-    why_unavailable,
-)
 
 # First calls of freshly loaded code cost up to about 10 ms, so compiled work briefer than this is timed again.
 BRIEF_SECONDS = 0.2
@@ -75,10 +64,9 @@ class Worker:
         self._tier = Tier.LANES
         self._engines: dict[tuple[str, Tier], Engine] = {}
         self._scratch_files = ScratchFiles()
-        self._swap = SimPySwap(source, model)
-        self._native_engines: dict[str, Engine] = {}  # for the SimPy kernel's version of the model
-        self._state_watch = StateWatch(model)
-        self._server: ForkServer | None = None
+        self._timeout = recorder.timeout if recorder else None
+        self._replicator = Replicator(source, model, compile, self._timeout, prints.take, self._take_files)
+        self._state_watch = self._replicator.state_watch
         self._check: FreshCheck | None = None
         self._warm: set[str] = set()  # the engines that have run in this process
         self._first_job_s: dict[str, float] = {}  # the time so far of an engine's first job, while it is suspended
@@ -98,97 +86,14 @@ class Worker:
     def set_tier(self, tier: Tier) -> None:
         self._tier = tier
 
-    @cached_property
-    def _launch(self) -> Launch:
-        """What fresh processes start from, as it stood when first asked for."""
-        return Launch.now(self.source)
-
     def may_use_kernel(self, target: str, tier: Tier, designs: Sequence[Design]) -> bool:
         """Whether the model uses SimPy, and nothing that is known beforehand keeps the native kernel from it."""
-        return tier < Tier.INTERPRETER and self._swap.is_wanted(designs) and not self._why_stock(target)
+        return self._replicator.may_use_kernel(target, tier, designs)
 
-    def _why_stock(self, target: str) -> str | None:
-        """Why a SimPy model cannot have the kernel under this engine, as far as that is known without loading it."""
-        if not self.compile:
-            return "compile=false"
-        if not load_class(target).__module__.startswith("engines."):
-            return "the kernel is checked only under the bundled engines"
-        try:
-            _ = self._launch
-        except ExperimentError:
-            return "the kernel is checked in a fresh process, and the model cannot be sent to one"
-        return self._why_unavailable
-
-    @cached_property
-    def _why_unavailable(self) -> str | None:
-        return why_unavailable()
-
-    def _replicate(self, shard: Shard, collector: ResultCollector) -> bool:
-        """Runs a shard on the SimPy kernel if it may, and else as it is. Returns whether the kernel was at work."""
-        if shard.tier < Tier.INTERPRETER and self._swap.is_wanted(shard.designs):
-            try:
-                if reason := self._why_stock(shard.target):
-                    raise NotSwappable(reason)
-                use = self._run_on_kernel(shard, collector)
-                if use.refusal:
-                    raise KernelFault(use.refusal)
-                return use.is_used or bool(collector.failures)  # The kernel may have caused those.
-            except NotSwappable as obstacle:
-                collector.note(stock_note(self.model.name, str(obstacle)))
-            except (KernelFault, ServerLost) as fault:
-                text = str(fault) if isinstance(fault, KernelFault) else "a fresh process with the kernel died"
-                collector.difference = Difference(Tier.INTERPRETER, text)
-                return False
-        self._run_as_loaded(shard, collector)
-        return False
-
-    def _needs_server(self, shard: Shard) -> bool:
-        return shard.isolated or (load_class(shard.target).forks and hasattr(os, "fork"))
-
-    def _run_as_loaded(self, shard: Shard, collector: ResultCollector) -> None:
-        if self._needs_server(shard):
-            self._run_in_server(shard, collector, on_kernel=False)
-        else:
-            self._state_watch.follow(self.model, shard.designs if self.model.kind == "function" else ())
-            self.engine(shard.target).run(shard.designs, shard.replications, collector)
-
-    def _run_on_kernel(self, shard: Shard, collector: ResultCollector) -> KernelUse:
-        if self._needs_server(shard):
-            return self._run_in_server(shard, collector, on_kernel=True)
-        kind = load_class(shard.target)
-        if not self._native_engines:
-            with compiling:  # Like compiling, loading is no part of the work.
-                self._swap.load()
-            self.prints.take()  # The driver has logged what importing prints.
-        with self._swap.active(shard.designs) as (model, designs):
-            kernel_use = kernel_watch()
-            if shard.target not in self._native_engines:
-                self._native_engines[shard.target] = kind(model, False)
-            self._state_watch.follow(model, designs)
-            self._native_engines[shard.target].run(designs, shard.replications, collector)
-        return kernel_use()
-
-    def _run_in_server(self, shard: Shard, collector: ResultCollector, on_kernel: bool) -> KernelUse:
-        """Runs a shard in the fork server, and takes over its results, prints and record of files.
-
-        Returns what the model asked of the SimPy kernel there.
-        """
-        self._server = self._server or ForkServer(self._launch, self.source)
-        timeout = self.recorder.timeout if self.recorder else None
-        request = Request(
-            load_class(shard.target), shard.designs, shard.replications, timeout, shard.seconds, shard.isolated
-        )
-        try:
-            reply = self._server.run(request._replace(on_kernel=on_kernel))
-        except ServerLost:
-            self._server.close()
-            self._server = None
-            raise
-        collector.absorb(reply.collector)
+    def _take_files(self, reply: Reply) -> None:
+        """Adds the files that the model opened in the fork server to those that it opened here."""
         self.inputs.opened |= reply.opened
         self._scratch_files.add(reply.read_back)
-        sys.stdout.write(reply.prints)
-        return reply.kernel_use
 
     def _repeat_failures(self, shard: Shard, collector: ResultCollector) -> list[tuple[int, int]]:
         """Replaces the kernel's failures with those of stock SimPy. Returns the ones that stock SimPy does not have."""
@@ -196,7 +101,7 @@ class Worker:
         unconfirmed = []
         for place, (point, replication, *_) in enumerate(collector.failures):
             again = shard._replace(designs=[designs[point]], replications=range(replication, replication + 1))
-            repeat, _ = self._timed(again, partial(self._run_as_loaded, again))
+            repeat, _ = self._timed(again, partial(self._replicator.run_as_loaded, self.engine(shard.target), again))
             if repeat.failures:
                 collector.failures[place] = repeat.failures[0]
             else:
@@ -295,7 +200,7 @@ class Worker:
                 snapshot = [pickle.loads(piece) for piece in shard.checkpoint or ()]
                 engine.proceed(shard.designs[0], collector, job, snapshot)
             else:
-                used_kernel = self._replicate(shard, collector)
+                used_kernel = self._replicator.run(engine, shard, collector)
 
         collector, compute_s = self._timed(shard, action)
         compile_s = compiling.wall_s - compiled_before
@@ -331,28 +236,14 @@ class Worker:
         state_of(self.model)
         self._state_watch.follow(self.model, ())
         with suppress(ExperimentError):  # A model that cannot be pickled still runs here; the check will say so.
-            _ = self._launch
+            _ = self._replicator.launch
             if shard.prepares_check:
                 self._fresh_check()
 
     def _fresh_check(self) -> FreshCheck:
         """The check against a fresh process, which starts when this is first called."""
-        self._check = self._check or FreshCheck(self._launch, self.source, self._variables)
+        self._check = self._check or FreshCheck(self._replicator.launch, self.source, self._replicator.variables)
         return self._check
-
-    @contextmanager
-    def _as_run(self, design: Design, on_kernel: bool) -> Iterator[tuple[Model, Design]]:
-        """The version of the model that has been running in this process, with the design in its terms."""
-        if on_kernel and self._native_engines:
-            with self._swap.active([design]) as (model, designs):
-                yield model, designs[0]
-        else:
-            yield self.model, design
-
-    def _variables(self, sample: Sample) -> Variables:
-        with self._as_run(sample.design, sample.on_kernel) as (model, design):
-            state = state_of(model.variant(design.params)[0])
-            return Variables(state.snapshot.changed(), state.has_drawn)
 
     def has_changed_state(self, design: Design) -> bool:
         """Whether the model's variables differ from their snapshot, taken before its first replication."""
@@ -373,8 +264,7 @@ class Worker:
 
     def failure_on_stock(self, target: str, design: Design, replication: int) -> str | None:
         """The kind of failure that a replication ends in when a fresh process runs it on stock SimPy, if any."""
-        timeout = self.recorder.timeout if self.recorder else None
-        request = Request(load_class(target), [design], range(replication, replication + 1), timeout)
+        request = Request(load_class(target), [design], range(replication, replication + 1), self._timeout)
         failures: list[Failure] = self._fresh_check().server.run(request).collector.failures
         return failures[0].kind if failures else None
 
@@ -384,7 +274,8 @@ class Worker:
         A fresh process does this, so that the model's variables here, which may be the caller's, are not touched.
         """
         replications = range(max(design.replications for design in designs))
-        request = Request(load_class(target), designs, replications, MIN_TIMEOUT_SECONDS, timed_seconds=seconds)
+        timeout = (self._timeout + seconds) * (len(designs) + 1) if self._timeout else None
+        request = Request(load_class(target), designs, replications, timeout, timed_seconds=seconds)
         return self._fresh_check().server.run(request).seconds_each
 
     def _close_check(self) -> None:
@@ -405,8 +296,7 @@ class Worker:
 
     def close(self) -> None:
         """Ends the processes that this worker started."""
-        if self._server:
-            self._server.close()
+        self._replicator.close()
         self._close_check()
 
     def drop_job(self) -> None:

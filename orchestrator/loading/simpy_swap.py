@@ -15,7 +15,7 @@ The last keeps the caller's own variables in use, but cannot serve a class that 
 import re
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from types import CellType, FunctionType, ModuleType
@@ -138,7 +138,9 @@ class _NativeModel:
             self._stand_ins = simpy_kernel.modules()
         except simpy_kernel.Unsupported as error:
             raise NotSwappable(str(error)) from None
-        self._counterparts = _counterparts(self._stand_ins)
+        pairs = list(_stock_and_native(self._stand_ins))
+        self._counterparts = {id(stock): native for stock, native in pairs}
+        self._originals = {id(native): stock for stock, native in pairs}
         self._unpickle = pickling.SeparateClasses().loads
         self._holders: dict[int, dict[str, Any] | CellType] = {}  # of the variables that are rebound, by identity
         is_own = partial(imports.is_within, folders=source.folders)
@@ -207,10 +209,9 @@ class _NativeModel:
         if not self._is_in_place:
             return
         self._holders |= {id(holder): holder for holder in _holders_among(objects)}
-        native = set(map(id, self._counterparts.values()))
         with self._rebound():
             for name, value, _ in reachable(roots, package):
-                is_native = id(value) in native or id(type(value)) in native
+                is_native = id(value) in self._originals or id(type(value)) in self._originals
                 if package_of(value) in self._modules.packages and not is_native:
                     raise NotSwappable(
                         f"it holds {name}, which was built on stock SimPy in your process, and workers=0 uses it as "
@@ -235,17 +236,20 @@ class _NativeModel:
     @contextmanager
     def _rebound(self) -> Iterator[None]:
         """Inside, the caller's variables that hold one of SimPy's modules, classes or functions hold the kernel's."""
-        with ExitStack() as undo:
-            for holder in self._holders.values():
-                if isinstance(holder, CellType):
-                    if id(stock := holder.cell_contents) in self._counterparts:
-                        undo.callback(setattr, holder, "cell_contents", stock)
-                        holder.cell_contents = self._counterpart(stock)
-                else:
-                    held = {name: value for name, value in holder.items() if id(value) in self._counterparts}
-                    undo.callback(holder.update, held)
-                    holder.update({name: self._counterpart(value) for name, value in held.items()})
+        _rebind(self._holders.values(), self._counterparts)
+        try:
             yield
+        finally:
+            _rebind(self._holders.values(), self._originals)
+
+
+def _rebind(holders: Iterable[dict[str, Any] | CellType], replacements: Mapping[int, Any]) -> None:
+    """Gives each variable whose value is in `replacements`, by its identity, the value that stands there."""
+    for holder in holders:
+        if isinstance(holder, dict):
+            holder.update({name: replacements[id(each)] for name, each in holder.items() if id(each) in replacements})
+        elif holder != CellType() and id(holder.cell_contents) in replacements:  # An empty cell cannot be read.
+            holder.cell_contents = replacements[id(holder.cell_contents)]
 
 
 def _imported_names(texts: Mapping[str, bytes]) -> set[str]:
@@ -271,22 +275,20 @@ def _objects_among(designs: Sequence[Design]) -> dict[str, Any]:
     return dict(found.values())
 
 
-def _counterparts(stand_ins: Mapping[str, ModuleType]) -> dict[int, Any]:
-    """The kernel's modules, classes and functions, by the identity of stock SimPy's."""
-    found: dict[int, Any] = {}
+def _stock_and_native(stand_ins: Mapping[str, ModuleType]) -> Iterator[tuple[Any, Any]]:
+    """Stock SimPy's loaded modules, classes and functions, each with the kernel's."""
     for name, stock in modules_of({SIMPY}).items():
         if name in stand_ins:
-            found[id(stock)] = stand_ins[name]
+            yield stock, stand_ins[name]
             for key, value in vars(stock).items():
                 if package_of(value) == SIMPY and hasattr(stand_ins[name], key):
-                    found[id(value)] = getattr(stand_ins[name], key)
-    return found
+                    yield value, getattr(stand_ins[name], key)
 
 
 def _holders_among(objects: Sequence[Reached]) -> Iterator[dict[str, Any] | CellType]:
     """The namespaces and closure cells through which the model's own code looks names up."""
     for _, value, is_own in objects:
-        if type(value) is CellType and value != CellType():  # An empty cell has nothing to rebind.
+        if type(value) is CellType:
             yield value
         elif is_own and type(value) is FunctionType:
             yield value.__globals__
