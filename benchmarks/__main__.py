@@ -9,7 +9,18 @@ import tempfile
 from contextlib import chdir
 from pathlib import Path
 
-from benchmarks import commands, events, hierarchies, launchers, notebook, orchestration, planning, scaling, trees  # noqa: F401
+from benchmarks import (  # noqa: F401
+    commands,
+    events,
+    hierarchies,
+    launchers,
+    notebook,
+    orchestration,
+    planning,
+    scaling,
+    simpy_models,
+    trees,
+)
 from benchmarks.measure import BENCHMARKS, Figure
 from orchestrator.common.console import print_table
 from orchestrator.tracking.metrics import Keys

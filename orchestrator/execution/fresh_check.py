@@ -47,7 +47,6 @@ class Timing(NamedTuple):
 
     place: int  # among the samples
     seconds: float
-    is_traced: bool  # whether it includes tracing the model's seeds
 
 
 class Variables(NamedTuple):
@@ -128,8 +127,8 @@ class FreshCheck:
         findings.spent_s += seconds
         if set(differing_outputs(sample.rows, rows)) - self._unrepeatable.keys():
             self._diagnose(sample, rows, findings)
-        elif sample.seconds and "failures" not in rows:
-            findings.timings.append(Timing(findings.compared, seconds, is_traced))
+        elif sample.seconds and "failures" not in rows and not is_traced:  # Tracing takes time of its own.
+            findings.timings.append(Timing(findings.compared, seconds))
         if reply.seedings and sample.design.replications > 1:
             findings.fixed_seed = self._find_fixed_seed(sample, rows, reply.seedings)
 

@@ -85,9 +85,9 @@ class KernelCheck:
         self._compared_points.update(sample.design.point for sample in compared)
         self._waiting.clear()  # Later shards give other replications of the points that are left.
         self.context.writer.account(self.engine, **{COMPARED: len(compared)})
-        for place, seconds, is_traced in findings.timings:
+        for place, seconds in findings.timings:
             # A fresh process starts cold, which is fair only if the kernel did too, or if it hardly matters.
-            if (is_isolated and not is_traced) or (seconds > COSTLY_SECONDS and samples[place].is_only_point):
+            if is_isolated or (seconds > COSTLY_SECONDS and samples[place].is_only_point):
                 self._stock_s += seconds
                 self._native_s += samples[place].seconds
 

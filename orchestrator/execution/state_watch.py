@@ -11,6 +11,7 @@ from contextlib import suppress
 from engines.interface import Design
 from engines.modelling.model import Model
 from engines.runtime.functions import state_of
+from engines.runtime.model_state import StateSnapshot
 
 FREE_SECONDS, TIME_SHARE = 0.05, 0.005
 MAX_SUSPECTS, MIN_GROWTHS = 4, 3
@@ -27,6 +28,7 @@ class StateWatch:
         self.model = model
         self._designs: Sequence[Design] = ()
         self._suspects: list[tuple[int, int]] = []
+        self._latest: tuple[int, StateSnapshot] | None = None  # by point
         self._changed: list[str] = []
         self._sizes: dict[str, int] = {}
         self._growths: Counter[str] = Counter()
@@ -36,6 +38,7 @@ class StateWatch:
     def follow(self, model: Model, designs: Sequence[Design]) -> None:
         """Begins a shard of this version of the model. With no designs, nothing is watched."""
         self.model, self._designs, self._suspects = model, designs, []
+        self._latest = None
 
     def begin(self, point: int, replication: int) -> None:
         """Looks at the variables, as often as its share of the time allows."""
@@ -45,9 +48,15 @@ class StateWatch:
             self._look(point, replication)
         self._due = max(self._due, now - FREE_SECONDS / TIME_SHARE) + (time.perf_counter() - now) / TIME_SHARE
 
+    def _snapshot_at(self, point: int) -> StateSnapshot:
+        """That of the point's variant, which is kept, since finding it can cost more than a brief replication."""
+        if self._latest is None or self._latest[0] != point:
+            design = next(design for design in self._designs if design.point == point)
+            self._latest = point, state_of(self.model.variant(design.params)[0]).snapshot
+        return self._latest[1]
+
     def _look(self, point: int, replication: int) -> None:
-        design = next(design for design in self._designs if design.point == point)
-        snapshot = state_of(self.model.variant(design.params)[0]).snapshot
+        snapshot = self._snapshot_at(point)
         changed = snapshot.changed()
         if set(changed) - set(self._changed) and len(self._suspects) < MAX_SUSPECTS:
             self._suspects.append((point, replication))

@@ -71,13 +71,21 @@ class ModuleSwap:
         self._native = dict(stand_ins)
         self._is_own, self._shared = is_own, set(shared)
         self._seen: set[str] = set()
+        self._names: dict[str, set[str]] = defaultdict(set)  # of all the modules seen, by package
 
     def _find_new_packages(self) -> set[str]:
         """The packages that have come to need a copy on each side, going by the modules not looked at before."""
         names = sys.modules.keys() - self._seen
         self._seen |= names
+        for name in names:
+            self._names[top_level(name)].add(name)
         own = {top_level(name) for name in names if self._is_own(sys.modules[name])} - NEVER_SWAPPED
         return dependents(names, self.packages | own) - self.packages
+
+    def _take(self) -> Modules:
+        """Removes the present side's modules from `sys.modules`, without searching all of it for each shard."""
+        names = [name for package in self.packages for name in self._names[package]]
+        return {name: sys.modules.pop(name) for name in names if name in sys.modules}
 
     def update(self) -> None:
         """Takes account of what has been imported on stock SimPy's side."""
@@ -87,7 +95,7 @@ class ModuleSwap:
     def active(self) -> Iterator[None]:
         """Inside, imports give the kernel's side. Afterwards `sys.modules` holds nothing that depends on the kernel."""
         self.update()
-        stock = _removed(modules_of(self.packages))
+        stock = self._take()
         common = set(sys.modules)
         sys.modules.update(self._native)
         try:
@@ -98,9 +106,9 @@ class ModuleSwap:
                 if loaded.keys() & common:
                     self._forget(loaded.keys() - common)
                 if package not in self._shared and not (loaded.keys() & common and has_extension(package)):
-                    stock |= _removed({name: loaded[name] for name in loaded.keys() & common})
+                    stock |= {name: sys.modules.pop(name) for name in loaded.keys() & common}
                     self.packages.add(package)
-            self._native = _removed(modules_of(self.packages))
+            self._native = self._take()
             sys.modules.update(stock)
 
     def _forget(self, names: Collection[str]) -> None:
@@ -111,10 +119,3 @@ class ModuleSwap:
             if getattr(sys.modules.get(parent), "__dict__", {}).get(last) is module:
                 delattr(sys.modules[parent], last)
         self._seen.difference_update(names)
-
-
-def _removed(modules: Modules) -> Modules:
-    """Takes these modules out of `sys.modules`, and returns them."""
-    for name in modules:
-        del sys.modules[name]
-    return modules
