@@ -6,7 +6,8 @@ one clone after another, each of which runs on with one design's values and send
 The parent sends on what it has collected, and then runs the last design itself.
 
 A fork costs some milliseconds. Designs whose past is too brief to repay that are run from the start instead, many in
-one process, for as long as the model leaves its own variables as it found them.
+one process, for as long as the model leaves its own variables as it found them. A past's length may be random, so
+forking is tried again at growing intervals.
 
 Forking is safe only in a process without other threads, so a scheduler must run this engine in one.
 """
@@ -21,11 +22,13 @@ import signal
 import sys
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, NoReturn
 
 from engines.collector import Failure, ResultCollector, describe_failure
+from engines.gc import DeferredCollection
 from engines.interface import Design, Engine
 from engines.modelling.model import Model
 from engines.modelling.outputs import read_outputs
@@ -34,10 +37,9 @@ from engines.runtime import forks
 from engines.runtime.functions import Branch, Call, parameter_generators, replicate_function, state_of
 from engines.runtime.generators import reseed_all
 from engines.runtime.model_state import is_library_file
+from engines.sampling.fork_costs import Ledger, Stopwatch, net_gain
 
-# Only the parent's share of a fork can be timed. The copy's page faults and its exit make the whole this much larger.
-WHOLE_FORK_FACTOR = 4
-TOLERATED_SHARE = 0.01  # Forks may waste this much of the time, since they keep replications apart.
+TRIAL_CLONES = 2  # are enough to time a fork
 STATE_CHECK_SHARE = 0.05  # of the time of designs that run from the start
 FROM_THE_START = "clone runs {which} from the start, with the same results, because {why}."
 
@@ -49,42 +51,27 @@ class _Handover(NamedTuple):
     """What a parent sends before it runs the last design, so that a crash there loses no other."""
 
     replies: list[Reply]
-    past_seconds: float = 0.0
-    forking_seconds: float = 0.0  # the parent's own processor time
-
-
-class _Stopwatch:
-    """Processor time, which other programs cannot lengthen; or time on the clock, if this process has waited."""
-
-    def __init__(self) -> None:
-        self._waits, self._clock, self._processor = self._count_waits(), time.perf_counter(), time.process_time()
-
-    @staticmethod
-    def _count_waits() -> int:
-        import resource  # Where there is no fork, there is no such module.
-
-        return resource.getrusage(resource.RUSAGE_SELF).ru_nvcsw
-
-    def seconds(self) -> float:
-        if self._count_waits() > self._waits:
-            return time.perf_counter() - self._clock
-        return time.process_time() - self._processor
+    gain: float = 0.0  # the seconds that its forks saved, or lost if negative
+    is_last: bool = True  # whether it ends here, and runs no design itself
 
 
 class _CloneGroup:
-    """One replication of designs that share a past. A parent process runs that past, and forks the clones."""
+    """One replication of designs that share a past. A parent process runs that past, and forks the clones.
 
-    def __init__(self, engine: "Clone", designs: Sequence[Design], replication: int) -> None:
-        self.engine, self.designs, self.replication = engine, designs, replication
+    In a trial, the parent stops after a few clones if they do not pay, and the other designs get no reply.
+    """
+
+    def __init__(self, engine: "Clone", designs: Sequence[Design], replication: int, is_trial: bool = False) -> None:
+        self.engine, self.designs, self.replication, self.is_trial = engine, designs, replication, is_trial
         self.branch: Branch | None = None
-        self.gain: float | None = None  # in seconds, and negative if forking did not pay; None without a branch
+        self.gain = 0.0
 
     def run(self) -> list[Reply]:
-        """Each design's reply. A process that was killed gets a second attempt, in case that came from outside."""
+        """The designs' replies. A process that was killed gets a second attempt, in case that came from outside."""
         replies = self._attempt()
         if all(reply == -signal.SIGKILL for reply in replies):
             return self._attempt()
-        if replies[-1] == -signal.SIGKILL:  # The parent has tried the others twice.
+        if len(replies) == len(self.designs) and replies[-1] == -signal.SIGKILL:  # The others have had theirs.
             replies[-1:] = _CloneGroup(self.engine, self.designs[-1:], self.replication)._attempt()
         return replies
 
@@ -96,17 +83,15 @@ class _CloneGroup:
             self._run_model()
         os.close(self.writer)
         data, status = forks.read_all(reader, parent)
-        forking_seconds = time.process_time() - start
         messages = io.BytesIO(data)
         try:
             handover: _Handover = pickle.load(messages)
         except (EOFError, pickle.UnpicklingError):  # It died in the shared past.
             return [status] * len(self.designs)
-        if len(handover.replies) == len(self.designs):
+        self.gain = handover.gain
+        if handover.is_last:
             return handover.replies
-        saved = (len(self.designs) - 1) * handover.past_seconds
-        tolerated = TOLERATED_SHARE * (time.perf_counter() - clock_start)
-        self.gain = saved + tolerated - WHOLE_FORK_FACTOR * (forking_seconds + handover.forking_seconds)
+        self.gain += net_gain(0.0, time.process_time() - start, time.perf_counter() - clock_start)  # the parent's fork
         last = messages.read()
         return [*handover.replies, last if last and status == 0 else status]
 
@@ -115,12 +100,13 @@ class _CloneGroup:
         model, design = self.engine.model, self.designs[0]
         try:
             signal.setitimer(signal.ITIMER_REAL, self.engine.timeout or 0)
-            self._stopwatch, n_modules = _Stopwatch(), len(sys.modules)
+            self._stopwatch, n_modules = Stopwatch(), len(sys.modules)
             try:
                 call = Call(model, design)
                 supplied = FunctionStreams(call.key, model.supplied).start(self.replication)
                 arguments = call.arguments(self.replication)
-                result: Any = read_outputs(model.target(**supplied, branch=self._branch, **arguments))
+                with DeferredCollection("simpy" in sys.modules):  # as under `replicate`
+                    result: Any = read_outputs(model.target(**supplied, branch=self._branch, **arguments))
             except BaseException as error:
                 result = describe_failure(design.point, self.replication, error)
             read = self.branch.read if self.branch else set()
@@ -157,9 +143,15 @@ class _CloneGroup:
     def _serve_clones(self, past_seconds: float) -> Design:
         """Forks and awaits a clone for each design but the last, and hands over their replies."""
         replies: list[Reply] = []
-        start = time.process_time()
+        start, clock_start = time.process_time(), time.perf_counter()
         with forks.forking() as fork:
             for design in self.designs[:-1]:
+                if self.is_trial and len(replies) == TRIAL_CLONES:
+                    gain = net_gain(
+                        len(replies) * past_seconds, time.process_time() - start, time.perf_counter() - clock_start
+                    )
+                    if gain < 0:
+                        forks.send_reply(self.writer, pickle.dumps(_Handover(replies, gain)))
                 for _ in range(forks.ATTEMPTS):
                     reader, writer = os.pipe()
                     if (clone := fork()) == 0:
@@ -172,8 +164,8 @@ class _CloneGroup:
                     if status != -signal.SIGKILL:
                         break
                 replies.append(data or status)
-        handover = _Handover(replies, past_seconds, time.process_time() - start)
-        forks.write_all(self.writer, pickle.dumps(handover))
+        gain = net_gain(len(replies) * past_seconds, time.process_time() - start, 0.0)  # The engine counts the clock.
+        forks.write_all(self.writer, pickle.dumps(_Handover(replies, gain, is_last=False)))
         return self.designs[-1]
 
 
@@ -246,7 +238,7 @@ class Clone(Engine):
         self.files_opened: list[Any] = []
         self.may_fork = False  # until whoever runs this engine knows it to be safe
         self._may_replay = True  # until the model has crashed or kept state in a replay
-        self._gains: dict[int, float] = {}  # the seconds that forking has saved, by batch key and size
+        self._ledgers: defaultdict[int, Ledger] = defaultdict(Ledger)
         self._libraries: set[str] = set()  # those that a copy had to import
 
     @classmethod
@@ -272,20 +264,35 @@ class Clone(Engine):
         _warm_up()
         # Lone designs share nothing whatever their past, so what is learned of one holds for the others.
         key = hash((self.batch_key(self.model, designs[0]), len(designs))) if len(designs) > 1 else 0
+        ledger, rest = self._ledgers[key], replications
+        while rest:
+            block = rest[: min(ledger.n_to_replay, len(rest))]
+            if block and self._replay(designs, block, collector):
+                ledger.n_to_replay -= len(block)
+                rest = rest[len(block) :]
+            else:
+                ledger.add(self._clone(designs, rest[0], collector, is_trial=self._may_replay and ledger.gain <= 0))
+                rest = rest[1:]
+
+    def _clone(self, designs: Sequence[Design], replication: int, collector: ResultCollector, is_trial: bool) -> float:
+        """Runs one replication of these designs by forking, and returns the seconds that this gained."""
         positions = list(forks.file_positions())
-        for place, replication in enumerate(replications):
-            if self._may_replay and self._gains.get(key, 0.0) < 0:
-                self._may_replay = _Replay(self, designs, replications[place:]).run(collector)
-                if self._may_replay:
-                    why = "they share too little to repay a fork"
-                    return collector.note(FROM_THE_START.format(which="some designs", why=why))
-            group = _CloneGroup(self, designs, replication)
-            replies = group.run()
-            forks.rewind_files(positions)
-            for design, reply in zip(designs, replies, strict=True):
-                self._report(design, replication, reply, collector)
-            if group.gain is not None:
-                self._gains[key] = self._gains.get(key, 0.0) + group.gain
+        group = _CloneGroup(self, designs, replication, is_trial)
+        replies = group.run()
+        forks.rewind_files(positions)
+        for design, reply in zip(designs, replies, strict=False):
+            self._report(design, replication, reply, collector)
+        others = designs[len(replies) :]
+        if others and not self._replay(others, range(replication, replication + 1), collector):
+            self._clone(others, replication, collector, is_trial=False)
+        return group.gain
+
+    def _replay(self, designs: Sequence[Design], replications: range, collector: ResultCollector) -> bool:
+        """Runs them from the start in one forked process, and returns whether that could be done."""
+        self._may_replay = self._may_replay and _Replay(self, designs, replications).run(collector)
+        if self._may_replay:
+            collector.note(FROM_THE_START.format(which="some designs", why="they share too little to repay a fork"))
+        return self._may_replay
 
     def _run_here(self, designs: Sequence[Design], replications: range, collector: ResultCollector, why: str) -> None:
         """Runs them from the start in this process."""

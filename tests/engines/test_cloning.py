@@ -110,7 +110,7 @@ def processes_used(results):
 
 def test_a_past_too_brief_to_repay_a_fork_is_run_from_the_start(capsys):
     write("brief.py", BRIEF)
-    config = {"grid": {"choice": [0, 1, 2]}, "replications": 200}
+    config = {"grid": {"choice": [0, 1, 2, 3, 4]}, "replications": 200}
     assert processes_used(quick("brief.py:model", engine="clone", output="out", **config)) < 60
     assert "too little to repay a fork" in capsys.readouterr().err
     assert_engines_agree(quick("brief.py:model", engine="replicate", output="out", **config))
@@ -119,7 +119,7 @@ def test_a_past_too_brief_to_repay_a_fork_is_run_from_the_start(capsys):
 @pytest.mark.parametrize(("habit", "added"), [("keeps state", 1), ("reads on", 1), ("keeps hidden state", 0)])
 def test_a_brief_past_still_starts_from_a_fresh_model(habit, added):
     write("brief.py", BRIEF)
-    config = {"grid": {"choice": [0, 1, 2]}, "replications": 8}
+    config = {"grid": {"choice": [0, 1, 2, 3, 4]}, "replications": 5}
     isolate = "auto" if "hidden" in habit else False  # Only the check against a fresh process can see that.
     found = quick("brief.py:model", params={"habit": habit}, engine="clone", isolate=isolate, **config)
     expected = quick("brief.py:model", isolate=False, **config).replications["outputs.x"] + added
@@ -154,6 +154,21 @@ def test_a_death_in_the_last_design_or_in_a_replay_costs_one_replication(habit, 
     collector = cloned(BRIEF, [0, 1], 6, timeout=0.4, habit=habit)
     assert [failure[:3] for failure in collector.failures] == [(1, number, kind) for number in sorted(doomed)]
     assert collector.n_finished == 12
+
+
+def test_forking_is_taken_up_again_if_the_first_past_was_brief_by_chance():
+    source = """
+    import os, time
+
+    def model(branch):
+        with open("pasts", "a") as log:
+            log.write("x")
+        if os.path.getsize("pasts") > 16 * 4:  # by the end of the 16 replications that follow the first trial
+            time.sleep(0.1)
+        return branch("choice")
+    """
+    assert cloned(source, [0, 1, 2, 3], 22).n_finished == 88
+    assert Path("pasts").stat().st_size <= 3 + 16 * 4 + 5  # Without forks, each of the last five would take four.
 
 
 @pytest.mark.parametrize("victim", [0, 2])
