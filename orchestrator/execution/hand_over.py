@@ -5,10 +5,10 @@ and retires when it has finished the one that it has. If Ray or its actors canno
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from orchestrator.common.progress import Progress
-from orchestrator.errors import ExperimentError
 from orchestrator.execution.pool import POLL_SECONDS, Pool, SingleWorker, WorkerCrash
 from orchestrator.execution.shards import Outcome, Shard
 
@@ -21,8 +21,7 @@ SHORT_POLL_SECONDS = 0.02  # while there are two things to wait for
 class HandOver(Pool):
     """The first pool and the actors as one, in which no more workers are busy than there are to be actors.
 
-    `poll_ray` is asked again and again. It gives None until Ray is up and then the actors' pool, or it raises
-    ExperimentError.
+    `poll_ray` is asked again and again. It gives None until Ray is up and then the actors' pool, or it raises.
     """
 
     def __init__(self, first: SingleWorker, poll_ray: Callable[[], "ActorPool | None"], reporter: Progress) -> None:
@@ -79,10 +78,11 @@ class HandOver(Pool):
             if self.actor_pool:
                 self.actor_pool.wait(0)
                 self.has_taken_over = self.actor_pool.actors > 0
-        except ExperimentError as error:
+        except Exception as error:  # Whatever went wrong with Ray, the first worker can do without it.
             self.has_failed = True
             if self.actor_pool:
-                self.actor_pool.close()
+                with suppress(Exception):
+                    self.actor_pool.close()
                 self.actor_pool = None
             cause = str(error).partition(" Use workers=0")[0].partition(" Every node needs")[0]
             self.reporter.note(f"The run goes on in one process. {cause}")
