@@ -127,7 +127,7 @@ def test_an_interrupted_run_on_ray_shows_its_estimates_and_resumes(cli, stop):
     process.send_signal(stop)
     _, errors = process.communicate(timeout=60)
     assert process.returncode == 130
-    assert len(errors.splitlines()) == 1
+    assert len(after_size(errors)) == 1
     assert "orchestrate resume" in errors
     assert "Incomplete" in cli("status", "out").out
     assert cli("resume", "out", "workers=0").status == 0
