@@ -272,7 +272,7 @@ class Drift(StepModel):
 @pytest.mark.parametrize("engine", ["replicate", {"name": "baseline", "max_seconds": 1e4}])
 def test_actors_take_over_from_the_driver(engine, monkeypatch):
     write("drift.py", DRIFT)
-    config = {"engine": engine, "horizon": 7, **({"replications": 2000} if engine == "replicate" else {})}
+    config = {"engine": engine, "horizon": 8, **({"replications": 2000} if engine == "replicate" else {})}
     expected = quick("drift.py:Drift", **config)
     groups, form, wait = [], ActorGroup.__init__, HandOver.wait
 
