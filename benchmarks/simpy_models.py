@@ -34,7 +34,7 @@ def simpy_models() -> Iterator[Figure]:
     (source,) = re.findall(r'```python title="bank.py"\n(.*?)```', readme, re.DOTALL)
     Path("bank.py").write_text(source, encoding="utf-8")
     grid = {"tellers": [2, 3, 4, 5], "gap": [0.9, 1.0]}
-    yield _compare("README's bank", ">= 6", "bank.py:bank", [], [], grid=grid, replications=200)
+    yield _compare("README's bank", ">= 6", "bank.py:bank", [], [], grid=grid, replications=100)
     clinic = f"{ROOT / 'examples' / 'clinic.py'}:clinic"
-    config: dict[str, Any] = {"grid": {"doctors": [2, 3, 4]}, "replications": 200}
+    config: dict[str, Any] = {"grid": {"doctors": [2, 3, 4]}, "replications": 100}
     yield _compare("clinic", ">= 3", clinic, ["queue_by_hour"], ["patients"], **config)

@@ -325,7 +325,7 @@ class _Server:
 
     def _time_designs(self, request: Request) -> list[float]:
         """The processor seconds of one replication of each design, once this process is warm."""
-        self._engine.run(request.designs[:1], range(1), ResultCollector())
+        self._engine.run(request.designs[:1], request.replications, ResultCollector(request.timed_seconds))
         timings = []
         for design in request.designs:
             state_of(self._engine.model.variant(design.params)[0])

@@ -217,6 +217,18 @@ def test_kernel_results_that_were_never_compared_are_checked_on_resuming(cli, mo
     assert_same(load("out"), quick(reference, replications=3, compile=False, isolate=False))
 
 
+def test_a_library_that_is_imported_late_moves_to_the_kernel_once_it_is_known(tmp_path, monkeypatch):
+    write("site-packages/late.py", QUEUE)
+    write("m.py", "def f(rng):\n    import late\n    return late.queue(rng)")
+    monkeypatch.syspath_prepend(tmp_path / "site-packages")
+    try:
+        results = quick("m.py:f", replications=5)
+        assert is_compiled(results) and not sys.modules["late"].is_native()
+        assert_same(results, quick("m.py:f", replications=5, compile=False, isolate=False))
+    finally:
+        del sys.modules["late"]
+
+
 def test_clones_run_on_the_kernel():
     reference = model("def f(rng, branch):\n    return queue(rng) + queue(rng, branch('servers'))")
     config = {"grid": {"servers": [1, 2]}, "replications": 3, "engine": "clone"}
@@ -240,7 +252,7 @@ def test_a_scripts_subclasses_get_the_kernel_in_workers_and_a_crash_there_falls_
             return os.abort() if is_fragile and is_native() else queue(rng)
 
         found = []
-        for is_fragile, workers in ((False, {workers!r}), (True, {workers!r}), (False, 0)):
+        for is_fragile, workers in ((False, {workers!r}), (True, "auto"), (False, 0)):
             params = dict(kind=Desk, is_fragile=is_fragile)
             results = run(f, params=params, replications=2 - is_fragile, workers=workers, tracking=False, report=False)
             found.append([bool(results.performance["compiled"][0]), results.replications["outputs.value"][0]])
