@@ -1,6 +1,8 @@
 # Conditions: events that wait for all, any or some other number of events.
 
 cdef object ConditionValue = values.ConditionValue
+cdef object ALL_EVENTS = values.all_events
+cdef object ANY_EVENTS = values.any_events
 
 
 cdef class Condition(Event):
@@ -30,17 +32,8 @@ cdef class Condition(Event):
     def _check(self, event):
         condition_check(self, event)
 
-    @staticmethod
-    def all_events(events, count):
-        return len(events) == count
-
-    @staticmethod
-    def any_events(events, count):
-        return count > 0 or len(events) == 0
-
-
-cdef object ALL_EVENTS = Condition.all_events
-cdef object ANY_EVENTS = Condition.any_events
+    all_events = staticmethod(ALL_EVENTS)
+    any_events = staticmethod(ANY_EVENTS)
 
 
 cdef class AllOf(Condition):
@@ -100,6 +93,8 @@ cdef int condition_check(Condition condition, event) except -1:
 cdef inline bint is_met(Condition condition) except -1:
     if condition._evaluate is ANY_EVENTS and condition._count > 0:
         return True
+    if condition._evaluate is ALL_EVENTS:
+        return len(condition._events) == condition._count
     return condition._evaluate(condition._events, condition._count)
 
 

@@ -91,7 +91,7 @@ static inline PyObject *take_from_list(PyObject *list, Py_ssize_t position) {
     return item;
 }
 
-/* Whether (key, rank) is less than (other_key, other_rank), without a branch: a heap's comparisons are unpredictable. */
+/* Whether (key, rank) is less than (other_key, other_rank), with no branch, as a heap's are unpredictable. */
 #ifdef __SIZEOF_INT128__
 #define WIDE(key, rank) ((unsigned __int128)(key) << 64 | (rank))
 #define pair_is_less(key, rank, other_key, other_rank) (WIDE(key, rank) < WIDE(other_key, other_rank))

@@ -121,6 +121,8 @@ cdef tuple check_subclass(cls):
             raise refusal(f"a subclass that redefines {name} ({cls.__name__})")
     if issubclass(cls, Event) and find_in_class(<PyTypeObject *>cls, "__getattr__") != NULL:
         raise refusal(f"an event that defines __getattr__ ({cls.__name__})")
+    if len(checked_versions) > 1000:  # a model may define its classes anew in each replication
+        checked_versions.clear()
     if class_version(<PyTypeObject *>cls):
         checked_versions[class_version(<PyTypeObject *>cls)] = fields
     return fields

@@ -39,8 +39,9 @@ class NativeModule(ModuleType):
     """A module whose names cannot be rebound: compiled code would go on using the originals."""
 
     def __setattr__(self, name: str, value: object) -> None:
-        if name in NAMES.get(self.__name__, "").split() and value is not getattr(self, name):
-            raise refusal(f"replacing {self.__name__}.{name}")
+        # New names are refused too: SimPy's modules hold others, such as `heappush`, that a model may mean to replace.
+        if not name.startswith("__") and value is not getattr(self, name, None):
+            raise refusal(f"setting {self.__name__}.{name}")
         super().__setattr__(name, value)
 
 

@@ -91,3 +91,18 @@ PriorityItem.__module__ = "simpy.resources.store"
 def accept_any(item: object) -> bool:
     """The filter of a request that names none."""
     return True
+
+
+def all_events(events: tuple[Any, ...], count: int) -> bool:
+    """The test of a condition that waits for all its events."""
+    return count == len(events)
+
+
+def any_events(events: tuple[Any, ...], count: int) -> bool:
+    """The test of a condition that waits for one of its events, if it has any."""
+    return count > 0 or not events
+
+
+# They are static methods of Condition, and pickle finds them there.
+for _test in (all_events, any_events):
+    _test.__module__, _test.__qualname__ = "simpy.events", f"Condition.{_test.__name__}"

@@ -200,9 +200,9 @@ def test_modules_offer_simpys_classes_and_leave_stock_alone(native):
 
 
 def test_pickles_load_under_the_stand_ins(native, monkeypatch):
+    values = [native.PriorityItem(1, "a"), native.Interrupt("why"), native.Store, native.events.Condition.all_events]
     for name, module in simpy_kernel.modules().items():
         monkeypatch.setitem(sys.modules, name, module)
-    values = [native.PriorityItem(1, "a"), native.Interrupt("why"), native.Store]
     assert show(pickle.loads(pickle.dumps(values))) == show(values)
 
 
