@@ -198,6 +198,7 @@ class _Replay:
         return True
 
     def _replicate(self) -> ResultCollector:
+        gc.freeze()  # A collection would copy the pages of all that was loaded before.
         results = ResultCollector(begin=self._begin)
         for design in self.designs:
             rest = self.replications
