@@ -238,6 +238,16 @@ def test_if_ray_cannot_start_the_child_does_it_all(monkeypatch, capsys):
     assert not psutil.Process().children(recursive=True)
 
 
+def test_the_callers_own_ray_takes_over_and_is_left_running():
+    touch("slow_child")
+    with instance.session.connected("local", 2):
+        results = quick("m.py:model", replications=3000, workers="auto", isolate=False)
+        assert instance.session.is_callers_own()
+        assert [each.name() for each in psutil.Process().children(recursive=True)].count("gcs_server") == 1
+    assert places() == {"child", "actor"}
+    assert results.replications["outputs.x"].equals(expected_x())
+
+
 def test_a_model_with_a_scratch_file_stays_in_the_child(monkeypatch, capsys):
     monkeypatch.setattr(context, "WORTH_RAY_SECONDS", 0.01)
     write(
@@ -269,7 +279,7 @@ class Drift(StepModel):
 """
 
 
-@pytest.mark.parametrize("engine", ["replicate", {"name": "baseline", "max_seconds": 1e4}])
+@pytest.mark.parametrize("engine", ["replicate", {"name": "merge", "spread_states": 20}])
 def test_actors_take_over_from_the_driver(engine, monkeypatch):
     write("drift.py", DRIFT)
     config = {"engine": engine, "horizon": 8, **({"replications": 2000} if engine == "replicate" else {})}
@@ -277,8 +287,8 @@ def test_actors_take_over_from_the_driver(engine, monkeypatch):
     groups, form, wait = [], ActorGroup.__init__, HandOver.wait
 
     def wait_for_actors(self, *seconds):
-        """The driver holds its shard until an actor is ready, as if the shard were long."""
-        while not (self.has_taken_over or self.has_failed):
+        """The driver holds its shard until the actors are ready, as if the shard were long."""
+        while not (self.has_failed or (self.actor_pool and self.actor_pool.actors == 2)):
             self._advance_start()
             time.sleep(0.02)
         return wait(self, *seconds)
