@@ -19,6 +19,7 @@ from orchestrator.profiling.workload import Budget
 
 MOST_LINES, MOST_SINK_LINES, LONGEST_SOURCE = 10, 4, 80
 SMALLEST_SHOWN = 0.01
+SMALLEST_USE = 0.2  # of a processor
 LARGEST_GAIN = 50  # Beyond this, too few samples are left to say.
 
 
@@ -109,7 +110,7 @@ def _advice(finding: Finding) -> Iterator[str]:
 
 
 def _conclusion(profile: Profile, costs: Sequence[Cost]) -> Iterator[str]:
-    count = sum(profile.samples.values())
+    count = profile.sample_count
     findings = find_sinks(costs, profile.line_counts, count)
     for finding in findings:
         yield from _advice(finding)
@@ -119,6 +120,8 @@ def _conclusion(profile: Profile, costs: Sequence[Cost]) -> Iterator[str]:
         yield f"None of the common sinks takes {SMALLEST_SHARE:.0%} of the time."
     error = math.ceil(100 / math.sqrt(count))  # two standard errors, at a share of one half
     yield f"From {count:,.0f} samples, with a sampling error of up to {error} points in a share."
+    if profile.tally.count > 1 and profile.tally.processor_s < SMALLEST_USE * profile.seconds:
+        yield "The model seldom had a processor. Unless it was waiting for something, repeat this on a quieter machine."
 
 
 def profile(request: Request, reporter: Progress) -> int:

@@ -4,6 +4,7 @@ The child is forked before the model is loaded, while this process has no thread
 ends, then costs only the child.
 """
 
+import math
 import multiprocessing
 import signal
 import tempfile
@@ -19,11 +20,12 @@ from orchestrator.errors import ExperimentError, RunStopped
 from orchestrator.execution.output_capture import read_prints
 from orchestrator.profiling import workload
 from orchestrator.profiling.plan import Plan
-from orchestrator.profiling.py_spy import PySpy, Unavailable
+from orchestrator.profiling.py_spy import SAMPLES_PER_SECOND, PySpy, Unavailable
 from orchestrator.profiling.simpy_choice import NeedsStock
 from orchestrator.profiling.stacks import Samples, under, with_native_calls
 from orchestrator.profiling.workload import Budget, LineCounts, Measurement, Tally
 
+SMALLEST_YIELD = 0.1  # py-spy's samples for each of the timer's; it is normally near 1
 GRACE_SECONDS = 2.0  # for a child that is in native code, where it cannot see that its time is up
 
 
@@ -33,6 +35,7 @@ class Profile(NamedTuple):
     plan: Plan
     tally: Tally
     samples: Samples
+    sample_count: float  # of those that are far enough apart to count as independent
     line_counts: LineCounts
     replication_s: float | None  # processor time
     has_printed: bool
@@ -127,13 +130,18 @@ def _sampled(request: Request, note: Callable[[str], None], budget: Budget, why_
             child.go_on()
             unsampled = child.receive(budget.longest)
         if unsampled:
-            counts = child.receive(workload.COUNTING_SECONDS + GRACE_SECONDS)
+            counts = child.receive(budget.longest / 2)
 
     first, later, named, has_printed = measured or Measurement(Tally(), Tally(), {})
     tally, marker = (later, workload.later_replications) if later.count else (first, workload.first_replication)
     exact, named = under(marker.__name__, exact), under(marker.__name__, named)
+    if sum(exact.values()) < SMALLEST_YIELD * sum(named.values()):
+        exact, why_without = {}, why_without or "it took too few samples"
     samples = with_native_calls(exact, named) if exact else named
+    # On a busy machine py-spy can sample several times while the model hardly moves.
+    apart = max(sum(named.values()), SAMPLES_PER_SECOND * tally.processor_s) if tally.count else math.inf
+    count = min(sum(samples.values()), max(apart, 1))
     timed = unsampled if unsampled and unsampled.count else tally
     replication_s = timed.processor_s / timed.count if timed.count else None
     counts = counts or LineCounts({}, is_whole=False)
-    return Profile(plan, tally, samples, counts, replication_s, has_printed, seconds, why_without)
+    return Profile(plan, tally, samples, count, counts, replication_s, has_printed, seconds, why_without)

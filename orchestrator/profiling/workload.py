@@ -110,9 +110,11 @@ class _Workload:
         self.deadline = time.monotonic() + budget.longest
         self.sampler.start()
         self._run(self.designs[0], range(1), self.first)
-        enough = time.monotonic() + budget.usual
+        began = time.monotonic()
         for _ in self._batches(self.later):
-            has_enough = time.monotonic() > enough and self.later.processor_s > budget.usual / 2
+            waited = time.monotonic() - began
+            is_starved = self.later.processor_s < budget.usual / 2 and waited < 0.6 * budget.longest
+            has_enough = waited > budget.usual and not is_starved
             if has_enough or self.later.failed == self.later.count >= ENOUGH_FAILURES:
                 break
         if self.is_on_kernel and self.later.failed == self.later.count:
@@ -123,9 +125,9 @@ class _Workload:
         """Times short replications again, because sampling slows them, most of all by emptying the caches."""
         tally = Tally()
         if self.later.processor_s / self.later.count * len(self.designs) < TIMING_SECONDS:
-            deadline = time.monotonic() + TIMING_SECONDS
+            deadline = time.monotonic() + 5 * TIMING_SECONDS
             for _ in self._batches(tally):
-                if time.monotonic() > deadline:
+                if tally.processor_s > TIMING_SECONDS or time.monotonic() > deadline:
                     break
         self.parent.send(tally)
 
@@ -138,11 +140,12 @@ class _Workload:
         in_pass = max(self.designs[0].replications, fewest)
         start, size = 0, 1
         while True:
-            began = time.monotonic()
+            began, processor_before = time.monotonic(), tally.processor_s
             numbers = range(start, min(start + size, in_pass))
             for design in self.designs:
                 self._run(design, numbers, tally)
-            if time.monotonic() - began < BATCH_SECONDS:
+            is_brief = tally.processor_s - processor_before < BATCH_SECONDS
+            if is_brief and time.monotonic() - began < 10 * BATCH_SECONDS:
                 size = min(2 * size, in_pass)
             start = numbers.stop % in_pass
             if start == 0:

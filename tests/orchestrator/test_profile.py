@@ -44,9 +44,9 @@ def write_model(*lines):
 
 def profiled(*arguments, longest=60.0):
     request = Request(None, list(arguments or ["model=ward.py:model"]))
-    profile = take_profile(request, lambda note: None, Budget(0.3, longest))
+    profile = take_profile(request, lambda note: None, Budget(0.4, longest))
     costs = shares.costs_of(profile.samples)
-    return profile, costs, find_sinks(costs, profile.line_counts, sum(profile.samples.values()))
+    return profile, costs, find_sinks(costs, profile.line_counts, profile.sample_count)
 
 
 LOOP = "for i in range(n):"
@@ -54,7 +54,7 @@ SINKS = {
     "written cell by cell": ("pandas", "table = TABLE[:1].copy()", f"{LOOP} table.at[i, 'a'] = 1"),
     "copied to add each row": ("pandas", "table = TABLE", f"{LOOP} table = pd.concat([table, TABLE[:1]])"),
     "read value by value": ("pandas", f"{LOOP} TABLE.loc[i, 'a']"),
-    "copied to add each value": ("NumPy", "xs = np.zeros(20000)", f"{LOOP} xs = np.append(xs, i)"),
+    "copied to add each value": ("NumPy", "xs = np.zeros(200_000)", "for i in range(50): xs = np.append(xs, i)"),
     "made or seeded": ("random draws", f"{LOOP} np.random.default_rng(i)"),
     "built again and again": ("random draws", f"{LOOP} stats.expon(scale=2).rvs()"),
     "SciPy draws one": ("random draws", f"{LOOP} stats.expon.rvs(scale=2, random_state=rng)"),
@@ -126,7 +126,7 @@ def test_good_use_of_the_same_functions_is_no_sink(kind, line):
 
 @pytest.mark.slow
 def test_a_line_without_calls_keeps_its_time_from_the_draw_after_it():
-    write_model("big = 7**20_000", LOOP, "    square = big * big", "    rng.random()")
+    write_model("big = 7**5000", LOOP, "    square = big * big", "    rng.random()")
     profile, costs, findings = profiled()
     if profile.why_without_py_spy:
         pytest.skip(f"py-spy cannot sample here: {profile.why_without_py_spy}")
@@ -195,12 +195,13 @@ def test_the_command_names_its_points_and_leaves_nothing_behind():
         (["model=bad.py:divides"], 1, "ZeroDivisionError"),
         (["model=bad.py:exits"], 1, "ended (exit status 7)"),
         (["model=bad.py:absent"], 2, "defines no 'absent'"),
+        (["experiment=stand_in"], 2, "upstream=FOLDER"),
         (["model=bad.py:divides", "replicatons=3"], 2, "Did you mean 'replications'?"),
     ],
 )
-def test_failures_and_bad_input_give_no_profile(arguments, status, said):
+def test_failures_and_bad_input_give_no_profile(cli, arguments, status, said):
     write("bad.py", "import os\ndef divides(): return 1 / 0\ndef exits(): os._exit(7)\n")
-    reply = orchestrate("profile", *arguments)
+    reply = cli("profile", *arguments)
     assert (reply.status, reply.out) == (status, "")
     assert said in reply.err
     assert status == 1 or len(reply.err.splitlines()) == 1
