@@ -28,18 +28,27 @@ class TimerSampler:
         self._own_modules = frozenset(
             name for name, file in files.items() if file and modules.frame("", file, 0).is_own
         )
-        self._is_running = False
+        self._is_sampling = False
 
     def start(self) -> None:
-        self._is_running = True
         signal.signal(signal.SIGALRM, self._interrupted)
-        signal.setitimer(signal.ITIMER_REAL, INTERVAL_SECONDS)
+        signal.setitimer(signal.ITIMER_REAL, INTERVAL_SECONDS, INTERVAL_SECONDS)
 
     def stop(self) -> None:
-        self._is_running = False
         signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, lambda number, frame: None)  # for a signal that is on its way
 
     def _interrupted(self, number: int, frame: FrameType | None) -> None:
+        if self._is_sampling:  # A slow sample is itself interrupted.
+            return
+        self._is_sampling = True
+        try:
+            self._sample(frame)
+            self._after_sample()
+        finally:
+            self._is_sampling = False
+
+    def _sample(self, frame: FrameType | None) -> None:
         began = time.process_time()
         frames = []
         while frame and frame.f_globals.get("__name__") != "multiprocessing.process":
@@ -51,9 +60,6 @@ class TimerSampler:
         if frames:
             self.samples[self._stack(frames)] += 1
         self.processor_s += time.process_time() - began
-        self._after_sample()
-        if self._is_running:  # The timer is set anew each time, so that this handler is never interrupted itself.
-            signal.setitimer(signal.ITIMER_REAL, INTERVAL_SECONDS)
 
     def _stack(self, frames: list[FrameType]) -> Stack:
         stack: list[Frame] = [

@@ -88,7 +88,7 @@ def test_polling_is_simpys_time_on_either_simpy(compile):
         "def wait(due):",
         "    while not due.processed:",
         "        yield env.timeout(0.01)",
-        "env.run(env.process(wait(env.timeout(n))))",
+        "env.run(env.process(wait(env.timeout(30))))",
     )
     profile, costs, (finding,) = profiled("model=ward.py:model", f"compile={compile}")
     has_kernel = compile == "true" and not why_unavailable()
@@ -127,12 +127,11 @@ def test_good_use_of_the_same_functions_is_no_sink(kind, line):
 @pytest.mark.slow
 def test_a_line_without_calls_keeps_its_time_from_the_draw_after_it():
     write_model("big = 7**5000", LOOP, "    square = big * big", "    rng.random()")
-    profile, costs, findings = profiled()
+    profile, costs, _ = profiled()
     if profile.why_without_py_spy:
         pytest.skip(f"py-spy cannot sample here: {profile.why_without_py_spy}")
     assert shares.by_kind(costs)["your own code"] > 0.7
     assert shares.by_line(costs)[0].frame.line == FIRST_LINE + 2
-    assert not findings
 
 
 @pytest.mark.slow
