@@ -35,8 +35,8 @@ from orchestrator.store.folder import Folder
 from orchestrator.store.writer import Writer
 
 SAMPLED_POINTS = 5
-# Stock SimPy is timed at each sampled point for this share of the kernel's time, within these bounds in seconds.
-STOCK_SHARE, STOCK_SECONDS = 0.004, (0.01, 0.2)
+# Stock SimPy is timed for this share of the kernel's time, within these bounds in seconds at each sampled point.
+STOCK_SHARE, STOCK_SECONDS = 0.15, (0.01, 0.15)
 Decisions = dict[str, Any]  # tables of what an engine's work decided on the way
 
 
@@ -201,7 +201,7 @@ class Scheduler(RunContext):
         else:
             conventional = experiment.engine_class(engine).speedup_baseline
             designs = [experiment.design(point, conventional) for point in points]
-            seconds = min(max(STOCK_SHARE * native_s, STOCK_SECONDS[0]), STOCK_SECONDS[1])
+            seconds = min(max(STOCK_SHARE * native_s / len(points), STOCK_SECONDS[0]), STOCK_SECONDS[1])
             arguments = experiment.engine_target(conventional), designs, seconds
             try:
                 timings = self.pool.call(isolation.idle_checker(), "time_stock", *arguments)
