@@ -76,6 +76,15 @@ def scalar(value: Any) -> pa.Scalar:
     return from_list([value])[0]
 
 
+def rows_where(table: pa.Table, **values: Any) -> pa.Table:
+    """The rows that have these values in these columns."""
+    import pyarrow.compute as pc
+
+    for column, value in values.items():
+        table = table.filter(pc.equal(table[column], scalar(value)))
+    return table
+
+
 def from_rows(rows: Iterable[Mapping[str, Any]], schema: pa.Schema) -> pa.Table:
     """As `pa.Table.from_pylist(rows, schema)`."""
     rows = list(rows)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from orchestrator.common import arrow
 from orchestrator.common.console import Block
 from orchestrator.errors import ExperimentError
 from orchestrator.features import FEATURES, asked
@@ -62,9 +63,9 @@ def extremes(folder: Folder, summary: pa.Table) -> Iterator[str]:
     table = table.filter(pc.and_(table["time"].is_null(), pc.is_finite(table["mean"])))
     lines = []
     for output in table["output"].unique().to_pylist()[:MAX_RANGES]:
-        rows = table.filter(pc.equal(table["output"], output))
-        means = rows["mean"].to_numpy()
-        low, high = rows.take([means.argmin(), means.argmax()]).to_pylist()
+        rows = arrow.rows_where(table, output=output)
+        means = arrow.to_numpy(rows["mean"])
+        low, high = (rows.slice(place, 1).to_pylist()[0] for place in (means.argmin(), means.argmax()))
         if describe_point(folder, low, labels) != describe_point(folder, high, labels):
             ends = (f"{estimate(row)} at {describe_point(folder, row, labels)}" for row in (low, high))
             lines.append(f"The mean of {output} runs from {', to '.join(ends)}.")

@@ -14,6 +14,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
+from orchestrator.common.priority import give_way
+
 if TYPE_CHECKING:
     from multiprocessing.connection import Connection
 
@@ -80,7 +82,8 @@ class Plotter:
 def _serve(connection: "Connection") -> NoReturn:
     """The fork's whole life. If the driver dies, the next use of the connection ends it."""
     try:
-        os.setsid()  # Ctrl-C is for the driver.
+        os.setpgid(0, 0)  # Ctrl-C is for the driver.
+        give_way(3)  # Less than the logging process does, since drawing ends the command.
         _release_files(but=connection.fileno())
         gc.disable()
         from orchestrator.report import charts, plots  # noqa: F401

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
+from orchestrator.common import arrow
 from orchestrator.loading.fingerprint import digest
 from orchestrator.tracking.protocol import Metric
 
@@ -65,7 +65,7 @@ def output_metrics(rows: pa.Table, keys: Keys, most_steps: int) -> list[Metric]:
     series = rows.filter(rows["time"].is_valid())
     names = series["output"].unique().to_pylist()[:MAX_OUTPUTS]
     for name in names:
-        times, means = series.filter(pc.equal(series["output"], name)).select(["time", "mean"]).to_pydict().values()
+        times, means = arrow.rows_where(series, output=name).select(["time", "mean"]).to_pydict().values()
         steps = [int(time) for time in times] if all(float(time).is_integer() for time in times) else range(len(times))
         pairs = list(zip(means, steps, strict=True))[:: -(len(times) * len(names) // most_steps + 1)][::-1]
         metrics += [(keys[name] + ".series", mean, step) for mean, step in pairs if mean is not None]

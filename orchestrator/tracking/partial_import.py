@@ -24,6 +24,7 @@ UNUSED = (
     "mlflow.projects",
     "mlflow.pytest",
     "mlflow.store._unity_catalog",
+    "mlflow.store.tracking.databricks_rest_store",
     "mlflow.tracing.display",
     "mlflow.tracing.distributed",
     "mlflow.tracking._model_registry.fluent",
@@ -34,8 +35,10 @@ UNUSED = (
     "numpy",
     "pandas",
     "pyarrow",
+    "pydantic",
     "requests",
     "urllib3",
+    "yaml",
 )
 
 

@@ -35,7 +35,7 @@ class LoggingProcess:
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
             env=environment,
-            start_new_session=True,
+            process_group=None if sys.platform == "win32" else 0,  # Ctrl-C is for the driver.
         )
         _running.append(self)
 

@@ -6,6 +6,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from orchestrator.common import arrow
 from orchestrator.features import asked
 from orchestrator.features.conclusions import asked_tables, estimates, picks
 from orchestrator.loading.fingerprint import digest
@@ -36,10 +37,11 @@ class Records:
         summary, self.labels = estimates(folder, summary)
         points = picks(folder) or summary["point"].unique().to_pylist()
         places = [(point, engine) for point in points for engine in folder.engines][:max_runs]
-        chosen = summary.filter(pc.is_in(summary["point"], pa.array({point for point, _ in places}, pa.int64())))
+        shown = arrow.from_list([point for point, _ in places], pa.int64())
+        chosen = summary.filter(pc.is_in(summary["point"], shown))
         self.children = []
         for point, engine in reversed(places):  # MLflow lists the newest first.
-            rows = chosen.filter(pc.and_(pc.equal(chosen["point"], point), pc.equal(chosen["engine"], engine)))
+            rows = arrow.rows_where(chosen, point=point, engine=engine)
             if len(rows):
                 steps = max(min(MAX_STEPS // len(places), 2000), 50)
                 self.children.append(self._child(point, engine, rows, steps))

@@ -17,6 +17,7 @@ from itertools import chain
 from pathlib import Path
 from typing import IO
 
+from orchestrator.common.priority import give_way
 from orchestrator.tracking.local_store import (
     ARTIFACT_FOLDER,
     cache_empty_store,
@@ -129,6 +130,7 @@ def _hand_over(requests: Iterable[bytes], channel: IO[str], folder: str) -> None
 
 def main() -> None:
     """Serves one session after another."""
+    give_way(6)
     channel = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
 

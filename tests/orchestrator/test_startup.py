@@ -62,6 +62,25 @@ def test_a_trivial_run_answers_without_the_heavy_modules(arguments):
     assert HEAVY & words == set()
 
 
+def test_the_driver_describes_a_sweep_for_mlflow_and_the_report_without_pandas():
+    write("f.py", "def f(rng, x: int = 0):\n    return x + rng.random()")
+    program = """
+        import sys
+        from orchestrator import cli
+        from orchestrator.features.conclusions import extremes
+        from orchestrator.tracking.records import Records
+
+        def answer(folder, summary):
+            print(len(Records(folder, summary, 50).children), *extremes(folder, summary), *sys.modules)
+
+        cli._print_results = answer
+        cli.main(["run", "model=f.py:f", "params.x=1,2", "tracking=false", "report=false", "workers=0"])
+    """
+    shown = output_of(program)
+    assert shown.startswith("2 The mean of value runs from")
+    assert "pandas" not in shown.split()
+
+
 def test_a_worker_starts_without_the_heavy_modules():
     words = set(output_of("import sys, orchestrator.execution.worker; print(*sys.modules)").split())
     assert "orchestrator.execution.worker" in words
