@@ -15,9 +15,9 @@ from engines.errors import suggest
 from orchestrator.errors import ExperimentError
 from orchestrator.features.conclusions import answer
 from orchestrator.features.reference.verdict import residuals, verdict
-from orchestrator.store.definition import load_points
 from orchestrator.store.folder import Folder
 from orchestrator.store.parts import TABLE, concatenate
+from orchestrator.store.stored_texts import stored_texts
 from orchestrator.summary.estimates import current_summary, ordered, with_points
 from orchestrator.summary.performance import performance_table
 from orchestrator.summary.warmups import warmups
@@ -443,7 +443,7 @@ class Results:
         answer(self._folder, "fidelity")
         if not 0 <= point < len(self._folder.points):
             raise ExperimentError(f"point must be a number from 0 to {len(self._folder.points) - 1}, not {point}.")
-        fit = load_points(self._folder)[point].params["fit"]
+        fit = stored_texts(self._folder, "fit")[point]
 
         def learned(rng: np.random.Generator) -> dict[str, float]:
             return stand_in(rng, fit)

@@ -41,18 +41,23 @@ def descriptions(group: str) -> dict[str, str]:
     return found
 
 
-def option_defaults(group: str, name: Any) -> dict[str, Any]:
-    """The options of a bundled engine or search. An unknown name is refused."""
+def _bundled(group: str, name: Any) -> dict[str, Any]:
+    """The file of a bundled engine or search. The name may come from a results folder, so any other is refused."""
     if not isinstance(name, str) or name not in descriptions(group):
         raise ExperimentError(
             f"There is no {group} called {brief(name)}. {suggest(name, descriptions(group), group + 's')}"
         )
-    return {key: value for key, value in _read(f"{group}/{name}.yaml").items() if key not in ("name", "_target_")}
+    return _read(f"{group}/{name}.yaml")
+
+
+def option_defaults(group: str, name: Any) -> dict[str, Any]:
+    """The options of a bundled engine or search. An unknown name is refused."""
+    return {key: value for key, value in _bundled(group, name).items() if key not in ("name", "_target_")}
 
 
 def target_of(group: str, name: str) -> str:
     """The dotted name of a bundled engine's class, or of a search's function."""
-    return _read(f"{group}/{name}.yaml")["_target_"]
+    return _bundled(group, name)["_target_"]
 
 
 def unknown_option(group: str, name: str, key: Any, known: Iterable[str]) -> ExperimentError:

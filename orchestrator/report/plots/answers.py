@@ -7,7 +7,7 @@ from orchestrator.report import charts
 from orchestrator.report.charts import Plot, caption, names_of, panels
 from orchestrator.report.plot_data import MAX_OUTPUTS, PlotData
 from orchestrator.report.plots import sweeps
-from orchestrator.store.definition import load_points
+from orchestrator.store.stored_texts import stored_texts
 from orchestrator.summary.blocks import speedup as speedup_text
 from orchestrator.summary.performance import performance_table
 
@@ -52,9 +52,10 @@ def predictions(view: PlotData) -> Plot | None:
     """The upstream values, and the predictions with their hold-out errors."""
     if (rows := view.answer("predictions")) is None:
         return None
-    points, size = load_points(view.folder), next(name for name in reversed(rows.columns) if "." in name)
+    texts = stored_texts(view.folder, "curve")
+    size = next(name for name in reversed(rows.columns) if "." in name)
     plot, (panel,) = panels(1, height=3.2)
-    curves = rows.groupby(np.array([points[point].params["curve"] for point in rows["point"]], object), sort=False)
+    curves = rows.groupby(np.array([texts[point] for point in rows["point"]], object), sort=False)
     others = [key for key in view.labels if key != size]
     for colour, (text, own) in zip(charts.COLOURS, curves, strict=False):
         known, reach = curve_from_text(text), own["holdout_error"] + own["ci_high"] - own["value"]
