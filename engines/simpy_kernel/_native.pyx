@@ -1,4 +1,5 @@
 # cython: language_level=3, binding=False, auto_pickle=False, always_allow_keywords=True, annotation_typing=False
+# cython: embedsignature=True, embedsignature.format=clinic
 """SimPy's environment, events and resources as extension types, in one module so that they call each other in C.
 
 One rule keeps the bits the same. An object is *plain* while its class is one of ours and none of its methods has been
@@ -35,20 +36,22 @@ import numpy
 from engines.simpy_kernel import values
 from engines.simpy_kernel.counts import refusal, usage
 
-cdef object Interrupt = None
+cdef object Interrupt = None, stock_signature = None
 # The two ways in which SimPy 4.1.2 behaves differently from 4.1.1.
 cdef bint keeps_callbacks_after_stop = True
 cdef bint preempts_first_of_equals = True
 
 
-def follow(release, interrupt):
-    """Says which release of SimPy to behave as, and gives the Interrupt class from its source."""
-    global Interrupt, keeps_callbacks_after_stop, preempts_first_of_equals
+def follow(release, interrupt, signature_of):
+    """Says which release of SimPy to behave as, and gives its Interrupt class and a way to its classes' signatures."""
+    global Interrupt, stock_signature, keeps_callbacks_after_stop, preempts_first_of_equals
     Interrupt = interrupt
+    stock_signature = signature_of
     keeps_callbacks_after_stop = preempts_first_of_equals = release != "4.1.1"
 
 
 include "objects.pxi"
+include "class_changes.pxi"
 include "times.pxi"
 include "calendar.pxi"
 include "callbacks.pxi"

@@ -3,6 +3,10 @@
 # SimPy's is a list of tuples under `heapq`. When a model asks for that list, or uses a time or priority that has no
 # key, the calendar becomes such a list for good. Entries move here as `heapq` moves them, so the list is SimPy's own,
 # position for position.
+#
+# Half of a typical model's events are due before all others, and are popped almost at once. Up to two of these are
+# *held* unsorted at the end of the array. Pushing and popping them would leave the heap exactly as it was, since each
+# pop undoes a push's shift along one path. With three that is no longer so.
 
 cdef struct Entry:
     uint64_t key  # the time, as an integer that sorts the same way
@@ -13,12 +17,13 @@ cdef struct Entry:
 cdef enum:
     ORDER_BITS = 54
     PRIORITY_LIMIT = 256
+    MOST_HELD = 2
 
 
 @cython.final
 cdef class Calendar:
     cdef Entry *heap
-    cdef Py_ssize_t size, room
+    cdef Py_ssize_t size, room, held  # `size` includes the held entries
     cdef long long scheduled
     cdef bint listed
     cdef object entries, counter  # SimPy's `_queue` and `_eid`, once listed
@@ -32,7 +37,7 @@ cdef void drop_heap(Calendar calendar) noexcept:
     cdef Entry *heap = calendar.heap
     cdef Py_ssize_t index, size = calendar.size
     calendar.heap = NULL
-    calendar.size = calendar.room = 0
+    calendar.size = calendar.room = calendar.held = 0
     for index in range(size):
         Py_XDECREF(heap[index].time)
         Py_XDECREF(heap[index].event)
@@ -104,9 +109,21 @@ cdef inline int push(Calendar calendar, time, long priority, event) except -1:
     Py_INCREF(time)
     Py_INCREF(event)
     calendar.scheduled += 1
+    if calendar.held < MOST_HELD and (calendar.size == calendar.held or precedes(&entry, calendar.heap)):
+        calendar.heap[calendar.size] = entry
+        calendar.held += 1
+    else:
+        sort_held(calendar)
+        sift_up(calendar.heap, calendar.size, entry)
     calendar.size += 1
-    sift_up(calendar.heap, calendar.size - 1, entry)
     return 0
+
+
+cdef inline void sort_held(Calendar calendar) noexcept:
+    cdef Py_ssize_t position
+    for position in range(calendar.size - calendar.held, calendar.size):
+        sift_up(calendar.heap, position, calendar.heap[position])
+    calendar.held = 0
 
 
 cdef int grow(Calendar calendar) except -1:
@@ -122,9 +139,17 @@ cdef int grow(Calendar calendar) except -1:
 cdef inline Entry pop(Calendar calendar) noexcept:
     """Takes the first entry of a heap that is not empty. The caller owns its two references."""
     cdef Entry *heap = calendar.heap
-    cdef Entry first = heap[0]
+    cdef Entry first
     cdef Py_ssize_t position = 0, child = 1, size = calendar.size - 1
     calendar.size = size
+    if calendar.held:
+        calendar.held -= 1
+        if calendar.held and precedes(&heap[size - 1], &heap[size]):
+            first = heap[size - 1]
+            heap[size - 1] = heap[size]
+            return first
+        return heap[size]
+    first = heap[0]
     if size == 0:
         return first
     # The gap sinks to a leaf, and the last entry rises from there.
@@ -148,6 +173,7 @@ cdef int make_listed(Calendar calendar) except -1:
     cdef Entry entry
     if calendar.listed:
         return 0
+    sort_held(calendar)
     entries = []
     while len(entries) < calendar.size:
         entry = calendar.heap[len(entries)]

@@ -1,5 +1,4 @@
-# Finishes the classes: SimPy's names, the bound classes, quick constructors, and sealing.
-# A sealed class refuses new attributes with a TypeError. That is what lets a plain object skip method look-ups.
+# Finishes the classes: SimPy's names, the bound classes, signatures and quick constructors.
 
 cdef object construct(cls, PyObject **args, size_t flagged_count, PyObject *keyword_names):
     """Calls one of the classes that models make most, with no tuple of arguments. Subclasses do not inherit this."""
@@ -40,11 +39,24 @@ cdef object construct_slowly(cls, PyObject **args, Py_ssize_t count, PyObject *k
     return call_class(cls, positional, keywords)
 
 
+cdef class StockSignature:
+    """What `inspect.signature` finds for a class whose `__init__` is compiled: the signature of SimPy's own."""
+
+    def __get__(self, instance, cls):
+        owner = [base for base in cls.__mro__ if "__init__" in base.__dict__][0]
+        if instance is not None or owner not in published:
+            raise AttributeError("__signature__")
+        return stock_signature(owner)
+
+
 cdef int publish(cls, str module, dict bound_classes) except -1:
     """Bases must be published before the classes that derive from them."""
     cdef Object sample = Object()
     cdef Py_ssize_t dict_offset = <char *>dictionary_slot(sample) - <char *><PyObject *>sample
-    set_sealed(<PyTypeObject *>cls, False)
+    if not is_native(<PyTypeObject *>cls):
+        raise ImportError(f"{cls} cannot be told from a class written in Python")
+    make_mutable(<PyTypeObject *>cls)
+    cls.__annotations__ = {}  # otherwise reading them would change the class
     cls.__name__ = cls.__name__  # drops the module's name from error messages
     cls.__module__ = module
     for name, target in bound_classes.items():
@@ -63,13 +75,15 @@ cdef int publish(cls, str module, dict bound_classes) except -1:
                 hide_while_unset(member)
                 fields += (name,)
         FIELDS[cls] = fields
-    set_sealed(<PyTypeObject *>cls, True)
+    published[cls] = dict(cls.__dict__)
     return 0
 
 
 cdef int publish_all() except -1:
     set_class_member(Object, "__init_subclass__", classmethod(prepare_subclass))
     set_class_member(Object, "__dict__", property(refuse_dictionary))
+    set_class_member(Object, "__signature__", StockSignature())
+    set_class_member(BoundClass, "__signature__", StockSignature())
     publish(Object, "simpy.core", {})
     publish(BoundClass, "simpy.core", {})
     makers = {"process": Process, "timeout": Timeout, "event": Event, "all_of": AllOf, "any_of": AnyOf}
@@ -102,7 +116,9 @@ cdef int publish_all() except -1:
     set_blank_event(blank)
     for cls in (Timeout, Request, Release, Process, PriorityRequest, Event):
         set_constructor(<PyTypeObject *>cls, <void *>construct)
+    record_versions()
     return 0
 
 
 publish_all()
+usage.settle = undo_class_changes

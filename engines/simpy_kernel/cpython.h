@@ -10,14 +10,10 @@ static const char *volatile stamp_text = "kernel-sources:" EXPANDED_AND_QUOTED(K
 /* What a field holds while SimPy's object would lack that attribute. */
 static PyObject *unset_marker;
 
-/* Our classes are sealed, and no class written in Python can be. */
-#define is_sealed(type) (((type)->tp_flags & Py_TPFLAGS_IMMUTABLETYPE) != 0)
+/* Whether a class is compiled, as ours are. One that is written in Python belongs to no extension module. */
+#define is_native(type) (!((type)->tp_flags & Py_TPFLAGS_HEAPTYPE) || ((PyHeapTypeObject *)(type))->ht_module)
 
-static void set_sealed(PyTypeObject *type, int sealed) {
-    type->tp_flags &= ~Py_TPFLAGS_IMMUTABLETYPE;
-    if (sealed) type->tp_flags |= Py_TPFLAGS_IMMUTABLETYPE;
-    PyType_Modified(type);
-}
+#define make_mutable(type) ((type)->tp_flags &= ~Py_TPFLAGS_IMMUTABLETYPE, PyType_Modified(type))
 
 /* `field` is a getter that Cython wrote. */
 static PyObject *get_if_set(PyObject *self, void *field) {
@@ -46,14 +42,14 @@ static int hide_while_unset(PyObject *descriptor) {
 }
 
 /* A class can derive from two of ours. This is the one that gives it its layout. */
-static inline PyTypeObject *sealed_base(PyTypeObject *type) {
-    while (!is_sealed(type)) type = type->tp_base;
+static inline PyTypeObject *native_base(PyTypeObject *type) {
+    while (!is_native(type)) type = type->tp_base;
     return type;
 }
 
 /* A blank instance of a user's class, made by the `__new__` that Cython wrote. */
 #define allocate_subclass(cls, no_arguments) \
-    (sealed_base((PyTypeObject *)(cls))->tp_new((PyTypeObject *)(cls), no_arguments, NULL))
+    (native_base((PyTypeObject *)(cls))->tp_new((PyTypeObject *)(cls), no_arguments, NULL))
 
 #define set_class_member(cls, name, member) PyDict_SetItemString(((PyTypeObject *)(cls))->tp_dict, name, member)
 #define traverser_of(type) ((type)->tp_traverse)
@@ -74,10 +70,12 @@ static inline PyObject *new_float_of_type(PyTypeObject *type, double value) {
     return number;
 }
 
-/* Resumes a generator without making a StopIteration. Sets *returned if the result is its return value. */
+/* Resumes a generator without making a StopIteration. Sets *returned if the result is its return value.
+ * If the generator raises, this returns NULL, and `raise_pending` hands the exception to Cython. */
+#define raise_pending() (-1)
 static inline PyObject *send_to_generator(PyObject *generator, PyObject *value, int *returned) {
     PyObject *result;
-    *returned = PyIter_Send(generator, value, &result) == PYGEN_RETURN;
+    *returned = Py_TYPE(generator)->tp_as_async->am_send(generator, value, &result) == PYGEN_RETURN;
     return result;
 }
 

@@ -21,6 +21,7 @@ cdef class Environment(Object):
         self.time_key = NAN
 
     def __init__(self, initial_time=0):
+        require_unchanged_classes()
         set_time(self, initial_time)
         self.calendar = Calendar.__new__(Calendar)
         self._active_proc = None
@@ -91,6 +92,7 @@ cdef class Environment(Object):
     def peek(self):
         """The time of the next event, or infinity if there is none."""
         if self.calendar.size:
+            sort_held(self.calendar)
             return <object>self.calendar.heap[0].time
         if self.calendar.listed and len(self.calendar.entries):
             return self.calendar.entries[0][0]
@@ -103,6 +105,7 @@ cdef class Environment(Object):
 
     def run(self, until=None):
         """Runs until a time, until an event (whose value is returned), or until no event is left."""
+        require_unchanged_classes()
         if isinstance(until, Event):
             if is_processed(until):
                 return until.value
@@ -147,7 +150,7 @@ cdef inline int environment_schedule(Environment env, event, long priority, dela
     return push(env.calendar, time, priority, event)
 
 
-cdef bint environment_step(Environment env) except -1:
+cdef inline bint environment_step(Environment env) except -1:
     """Returns False if the calendar is empty."""
     cdef Entry entry
     if env.calendar.size:
@@ -182,6 +185,8 @@ cdef inline bint is_plain_environment(env) noexcept:
 
 cdef inline int schedule(env, event) except -1:
     if is_plain_environment(env):
+        if (<Environment>env).time_key > 0:  # adding zero would change nothing
+            return push((<Environment>env).calendar, (<Environment>env).time, NORMAL, event)
         return environment_schedule(<Environment>env, event, NORMAL, ZERO)
     env.schedule(event)
     return 0

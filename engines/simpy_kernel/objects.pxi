@@ -3,8 +3,9 @@
 cdef extern from "cpython.h":
     const char *stamp_text
     PyObject *unset_marker
-    bint is_sealed(PyTypeObject *cls)
-    void set_sealed(PyTypeObject *cls, bint sealed)
+    bint is_native(PyTypeObject *cls)
+    PyTypeObject *native_base(PyTypeObject *cls)
+    void make_mutable(PyTypeObject *cls)
     bint is_writable(object descriptor)
     int hide_while_unset(object descriptor) except -1
     void set_dict_offset(PyTypeObject *cls, Py_ssize_t offset)
@@ -13,7 +14,8 @@ cdef extern from "cpython.h":
     object call_class(object cls, object args, object keywords)
     unsigned int class_version(PyTypeObject *cls)
     object new_float_of_type(PyTypeObject *cls, double value)
-    object send_to_generator(object generator, object value, int *returned)
+    PyObject *send_to_generator(object generator, object value, int *returned)
+    int raise_pending() except -1
     PyObject *find_in_class "_PyType_Lookup"(PyTypeObject *cls, object name)
     PyObject **dictionary_slot(Object owner)
     object take_from_list(object items, Py_ssize_t position)
@@ -28,6 +30,7 @@ cdef extern from "cpython.h":
 
 BUILD_STAMP = stamp_text.decode()  # using the text keeps it in the binary
 
+cdef object CLASS_NAME = intern("__class__")
 cdef object UNSET = object()
 unset_marker = <PyObject *>UNSET
 cdef object PENDING = values.PENDING
@@ -50,7 +53,7 @@ cdef class Object:
         # Cython's own `__dict__` would cost every event an empty dictionary.
         Py_DECREF(None)
         dictionary_slot(self)[0] = NULL
-        self.plain = is_sealed(Py_TYPE(self))
+        self.plain = is_native(Py_TYPE(self))
 
     def __setattr__(self, name, value):
         cdef PyObject *found = find_in_class(Py_TYPE(self), name)
@@ -58,6 +61,8 @@ cdef class Object:
             if type(<object>found) is GetSetDescriptorType:
                 if not is_writable(<object>found):
                     raise AttributeError(f"property {name!r} of {type(self).__qualname__!r} object has no setter")
+                if name == CLASS_NAME:
+                    require_same_layout(type(self), value)
             else:
                 self.plain = False
         store_attribute(self, name, <PyObject *>value)
@@ -93,6 +98,17 @@ cdef class Object:
             Object.__setattr__(self, name, value)
 
 
+cdef int require_same_layout(cls, other) except -1:
+    """An object may change its class only among the user's subclasses of one of ours."""
+    if not isinstance(other, type) or other is cls:
+        return 0
+    cdef PyTypeObject *old = <PyTypeObject *>cls
+    cdef PyTypeObject *new = <PyTypeObject *>other
+    if is_native(old) or is_native(new) or native_base(old) != native_base(new):
+        raise refusal(f"setting the __class__ of a {cls.__name__}")
+    return 0
+
+
 cdef dict own_attributes(Object owner):
     if <PyObject *>owner.attributes == NULL:
         return {}
@@ -117,7 +133,7 @@ cdef tuple check_subclass(cls):
     watched = [*fields, "__setattr__", "__getattribute__"]
     for name in watched:
         owner = [base for base in cls.__mro__ if name in base.__dict__][0]
-        if not is_sealed(<PyTypeObject *>owner):
+        if not is_native(<PyTypeObject *>owner):
             raise refusal(f"a subclass that redefines {name} ({cls.__name__})")
     if issubclass(cls, Event) and find_in_class(<PyTypeObject *>cls, "__getattr__") != NULL:
         raise refusal(f"an event that defines __getattr__ ({cls.__name__})")
@@ -138,7 +154,7 @@ def prepare_subclass(cls, **keywords):
     super(Object, cls).__init_subclass__(**keywords)
     set_class_member(cls, "__dict__", property(refuse_dictionary))  # ahead of any mixin's
     maker = [base for base in cls.__mro__ if "__new__" in base.__dict__][0]
-    if is_sealed(<PyTypeObject *>maker):
+    if is_native(<PyTypeObject *>maker):
         cls.__new__ = staticmethod(new_instance)
     elif cls.__new__ is not new_instance:
         raise refusal(f"a subclass that redefines __new__ ({cls.__name__})")

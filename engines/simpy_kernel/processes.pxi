@@ -1,5 +1,8 @@
 # Processes, and the events that start and interrupt them.
 
+cdef object ENDED = object()  # stands for the next event of a generator that has ended
+
+
 cdef class Process(Event):
     """Runs a generator that yields events. It is itself an event, which happens when the generator ends."""
 
@@ -47,34 +50,54 @@ cdef inline int process_init(Process process, env, generator) except -1:
 cdef int process_resume(Process process, event) except -1:
     """Runs the generator until it ends, or yields an event that has not been processed."""
     cdef int returned = False
-    cdef bint ok = True
+    cdef PyObject *result
     set_active_process(process.env, process)
     while True:
-        try:
-            if not succeeded(event):
-                event._defused = True
-                event = process._generator.throw(copy_of_failure(event._value))
-            elif PyGen_CheckExact(process._generator):
-                event = send_to_generator(process._generator, value_of(event), &returned)
+        if is_own_event(event) and (<Event>event)._ok is True and PyGen_CheckExact(process._generator):
+            # The usual case stays outside `try`, which saves and restores the exception state each time.
+            result = send_to_generator(process._generator, (<Event>event)._value, &returned)
+            if result == NULL:
+                event = advance_guarded(process, event, True)
             else:
-                event = process._generator.send(value_of(event))
-        except StopIteration as stop:
-            event = stop.args[0] if stop.args else None
-            returned = True
-        except BaseException as failure:
-            failure.__traceback__ = failure.__traceback__.tb_next  # it starts in the model, not here
-            event = failure
-            ok = False
-        if returned or not ok:
-            process._ok = ok
-            process._value = event
-            schedule(process.env, process)
+                event = <object>result
+                Py_XDECREF(result)
+                if returned:
+                    event = finish(process, True, event)
+        else:
+            event = advance_guarded(process, event, False)
+        if event is ENDED:
             event = None
             break
         if wait_for(process, event):
             break
     process._target = event
     return set_active_process(process.env, None)
+
+
+cdef object advance_guarded(Process process, event, bint has_raised):
+    """Gives the generator the event's outcome, unless it has just raised. Returns what it yields, or ENDED."""
+    cdef bint ok = True
+    try:
+        if has_raised:
+            raise_pending()
+        if succeeded(event):
+            return process._generator.send(value_of(event))
+        event._defused = True
+        return process._generator.throw(copy_of_failure(event._value))
+    except StopIteration as stop:
+        value = stop.args[0] if stop.args else None
+    except BaseException as failure:
+        failure.__traceback__ = failure.__traceback__.tb_next  # it starts in the model, not here
+        value = failure
+        ok = False
+    return finish(process, ok, value)
+
+
+cdef inline object finish(Process process, bint ok, value):
+    process._ok = ok
+    process._value = value
+    schedule(process.env, process)
+    return ENDED
 
 
 cdef inline bint wait_for(Process process, event) except -1:

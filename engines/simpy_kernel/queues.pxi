@@ -47,7 +47,14 @@ cdef inline object queue_of(BaseResource resource, bint puts):
     return resource.put_queue if puts else resource.get_queue
 
 
-cdef int resource_trigger(BaseResource resource, bint puts) except -1:
+cdef inline int resource_trigger(BaseResource resource, bint puts) except -1:
+    cdef PyObject *queue = <PyObject *>resource.put_queue if puts else <PyObject *>resource.get_queue
+    if PyList_CheckExact(<object>queue) and PyList_GET_SIZE(<object>queue) == 0:
+        return 0
+    return serve_queue(resource, puts)
+
+
+cdef int serve_queue(BaseResource resource, bint puts) except -1:
     """Offers service to the puts or the gets in order, until the resource says to go no further."""
     cdef Py_ssize_t position = 0
     while position < length(queue_of(resource, puts)):
@@ -154,7 +161,9 @@ cdef class Get(Event):
 
 
 cdef inline bint is_plain_resource(resource) noexcept:
-    return (type(resource) is Resource or isinstance(resource, BaseResource)) and (<Object>resource).plain
+    if type(resource) is Resource or type(resource) is PriorityResource or type(resource) is Store:
+        return (<Object>resource).plain
+    return isinstance(resource, BaseResource) and (<Object>resource).plain
 
 
 cdef inline object environment_of(resource):

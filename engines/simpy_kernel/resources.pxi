@@ -17,7 +17,7 @@ cdef class Request(Put):
         if exc_type is GeneratorExit:
             return
         if is_plain_resource(self.resource) and (<BaseResource>self.resource).service in (SLOTS, PREEMPTIVE_SLOTS):
-            new_release(self.resource, self)
+            release_slot(<Resource>self.resource, self)
         else:
             self.resource.release(self)
 
@@ -37,6 +37,24 @@ cdef inline object new_release(resource, request):
     (<Release>release).request = request
     get_init(<Get>release, resource)
     return release
+
+
+cdef inline int release_slot(Resource resource, Request request) except -1:
+    """Releases to a plain resource. With no other release waiting, this one would leave the queue as it joined it."""
+    if not PyList_CheckExact(resource.get_queue) or PyList_GET_SIZE(resource.get_queue):
+        new_release(resource, request)
+        return 0
+    if not request.plain or not is_plain_environment(resource._env) or not PyList_CheckExact(resource.users):
+        new_release(resource, request)  # The model's own code may run, and look at the queue.
+        return 0
+    cdef Release release = <Release>new_event(Release)
+    release.env = resource._env
+    release.resource = resource
+    release.request = request
+    release.proc = active_process_of(release.env)
+    add_callback(release, TRIGGER_PUT, resource)
+    discard(resource.users, request)
+    return event_succeed(release, None)
 
 
 cdef class PriorityRequest(Request):

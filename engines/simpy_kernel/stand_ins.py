@@ -8,6 +8,7 @@ import builtins
 import functools
 import importlib
 import importlib.util
+import inspect
 from collections.abc import Callable, Generator
 from pathlib import Path
 from types import ModuleType
@@ -63,15 +64,10 @@ def _build() -> dict[str, ModuleType]:
     except ImportError as error:
         raise Unsupported(f"the native SimPy kernel does not load ({error}); reinstall to rebuild it") from error
 
-    built = {name: _empty_module(name, folder) for name in (*PACKAGES, *NAMES, *RUN_FROM_SOURCE)}
-    for name, module in built.items():
-        parent, _, child = name.rpartition(".")
-        if parent:
-            setattr(built[parent], child, module)
-
+    built = _empty_modules(folder)
     _run_source(built["simpy.exceptions"], built)
     interrupt = built["simpy.exceptions"].Interrupt
-    native.follow(tested_release(folder), interrupt)
+    native.follow(tested_release(folder), interrupt, functools.partial(_stock_signature, folder))
     members = {**vars(values), **vars(native), **_type_aliases(native.Event)}
     members.update(Interrupt=interrupt, URGENT=0, NORMAL=1, base=built["simpy.resources.base"])
     for name, offered in NAMES.items():
@@ -79,6 +75,29 @@ def _build() -> dict[str, ModuleType]:
         built[name].__class__ = NativeModule
     for name in ("simpy.rt", "simpy.util", "simpy"):
         _run_source(built[name], built)
+    return built
+
+
+def _stock_signature(folder: Path, cls: type) -> inspect.Signature:
+    """The signature of the class of SimPy's that one of the kernel's stands in for."""
+    return inspect.signature(getattr(_stock_copy(folder)[cls.__module__], cls.__name__))
+
+
+@functools.cache
+def _stock_copy(folder: Path) -> dict[str, ModuleType]:
+    """SimPy's own modules, run afresh, since `import` may find the stand-ins."""
+    built = _empty_modules(folder)
+    for name in ("simpy.exceptions", *NAMES):
+        _run_source(built[name], built)
+    return built
+
+
+def _empty_modules(folder: Path) -> dict[str, ModuleType]:
+    built = {name: _empty_module(name, folder) for name in (*PACKAGES, *NAMES, *RUN_FROM_SOURCE)}
+    for name, module in built.items():
+        parent, _, child = name.rpartition(".")
+        if parent:
+            setattr(built[parent], child, module)
     return built
 
 

@@ -1,9 +1,12 @@
 """The native SimPy kernel against stock SimPy, which is the reference for every expected value here."""
 
+import abc
 import copy
 import functools
 import gc
+import inspect
 import pickle
+import random
 import shutil
 import sys
 import traceback
@@ -210,14 +213,75 @@ def test_what_cannot_be_followed_is_refused_and_counted(native):
     class Computed(native.Container):
         _level = property(lambda self: 1)
 
-    before = copy.copy(usage)
+    environments, refusals = usage.environments, usage.refusals
     env = native.Environment()
     for attempt in (lambda: Computed(env), lambda: vars(env), lambda: setattr(native.events, "NORMAL", 5)):
         with pytest.raises(Unsupported, match="does not support"):
             attempt()
-    assert (usage.environments, usage.refusals) == (before.environments + 1, before.refusals + 3)
-    with pytest.raises(TypeError, match="immutable"):
-        native.Resource.request = None
+    assert (usage.environments, usage.refusals) == (environments + 1, refusals + 3)
+    with pytest.raises(Unsupported, match="__class__"):
+        env.__class__ = type("Traced", (native.Environment,), {})
+    assert usage.refusals == refusals + 4
+
+
+def test_a_change_to_a_class_is_counted_even_if_undone(native):
+    before = usage.refusals
+    native.Resource.monitored = True
+    del native.Resource.monitored
+    assert usage.refusals == before + 1
+    assert usage.last_refusal.endswith("setting an attribute on the class Resource")
+    assert native.Resource.__annotations__ is not None
+    type("Derived", (native.Resource, abc.ABC), {})(native.Environment()).request()
+    assert usage.refusals == before + 1
+
+
+def test_changed_classes_stop_the_simulation_and_are_put_right(native):
+    env, before = native.Environment(), usage.refusals
+    native.Timeout.__init__ = native.Event.label = None
+    del native.Resource.request
+    for attempt in (env.run, native.Environment):
+        with pytest.raises(Unsupported, match="class Event"):
+            attempt()
+    assert usage.refusals > before
+    assert not hasattr(native.Event, "label")
+    assert env.run(native.Timeout(env, delay=2, value=5) & native.Resource(env).request()) and env.now == 2
+
+
+def test_signatures_are_simpys(native):
+    def described(target):
+        return [(each.name, repr(each.default)) for each in inspect.signature(target).parameters.values()]
+
+    def targets(simpy):
+        class Inheriting(simpy.Container):
+            pass
+
+        class Overriding(simpy.Store):
+            def __init__(self, env, colour="red"):
+                pass
+
+        env = simpy.Environment()
+        classes = [simpy.Environment, simpy.Resource, simpy.PreemptiveResource, simpy.AllOf, Inheriting, Overriding]
+        return [*classes, env.run, env.timeout, env.event().succeed, simpy.PriorityResource(env).request]
+
+    assert list(map(described, targets(native))) == list(map(described, targets(stock)))
+    assert str(inspect.signature(native.Store)) == str(inspect.signature(stock.Store))
+
+
+def test_the_calendar_is_simpys_list_whenever_it_is_first_read(native):
+    def calendar(simpy, seed):
+        env, draw = simpy.Environment(), random.Random(seed)
+        waiting = 0
+        for _ in range(draw.randrange(120)):
+            if waiting and draw.random() < 0.42:
+                env.step()
+                waiting -= 1
+            else:
+                env.timeout(draw.choice([0, 0, 0.01 * draw.random(), 9 * draw.random()]))
+                waiting += 1
+        return [entry[:3] for entry in env._queue]
+
+    for seed in range(300):
+        assert calendar(native, seed) == calendar(stock, seed), f"seed {seed}"
 
 
 def test_misuse_raises_and_does_not_crash(native):
