@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -11,9 +11,13 @@ from engines.collector import Failure, ResultCollector
 from engines.fallback import Difference, Tier
 from engines.interface import Design, Status
 from orchestrator.store.coverage import Rectangle, gaps, rectangles
+from orchestrator.store.encoded import EncodedTable, encode
 from orchestrator.store.parts import collected_tables
 
 NATIVE_SECONDS = "native_s"  # in an outcome's work: the part of compute_s that ran on the SimPy kernel
+# A shard whose tables take this much memory is worth files of its own: some 50,000 replications of one number.
+LEAST_ENCODED_BYTES = 2_000_000
+MOST_EXCERPTED = 16  # of a shard's rectangles, and of its failures
 
 
 class Shard(NamedTuple):
@@ -52,7 +56,7 @@ class Outcome:
 
     n_finished: int = 0
     done: list[Rectangle] = field(default_factory=list)
-    tables: dict[str, pa.Table] = field(default_factory=dict)
+    tables: dict[str, pa.Table | EncodedTable] = field(default_factory=dict)
     first_names: list[str] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -99,3 +103,15 @@ def outcome_of(engine: str, designs: Sequence[Design], replications: range, coll
     )
     outcome.difference = collector.difference
     return outcome
+
+
+def with_encoded_tables(outcome: Outcome) -> Outcome:
+    """An outcome as an actor sends it: if it is large, with its tables as files that the driver has only to write."""
+    tables: dict[str, pa.Table] = {name: table for name, table in outcome.tables.items() if name != "failures"}
+    if sum(table.nbytes for table in tables.values()) < LEAST_ENCODED_BYTES:
+        return outcome
+    # The checks sample the last replications and the doubtful ones. Any other would cost them a decoding.
+    sampled = {high - 1 for *_, high in outcome.done[-MOST_EXCERPTED:]}
+    sampled |= {replication for _, replication in (*outcome.suspects, *outcome.kernel_failures)}
+    sampled |= {failure.replication for failure in outcome.failures[-MOST_EXCERPTED:]}
+    return replace(outcome, tables=outcome.tables | {name: encode(table, sampled) for name, table in tables.items()})

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from orchestrator.common import arrow
+from orchestrator.store.encoded import EncodedTable
 from orchestrator.store.parts import TABLE, concatenate
 
 if TYPE_CHECKING:  # Workers import this module, and need not wait for the config's classes.
@@ -17,10 +18,11 @@ FAILURE = "whether it fails"  # stands among the outputs' names
 TOLERANCE = 1e-9  # relative; sums in linear algebra depend on the number of threads
 
 
-def rows_of(tables: Iterable[tuple[str, pa.Table]], point: int, replication: int) -> Rows:
+def rows_of(tables: Iterable[tuple[str, pa.Table | EncodedTable]], point: int, replication: int) -> Rows:
     """One replication's rows in each kind of table that has any, without the key columns."""
     found = {}
-    for kind, table in tables:
+    for kind, given in tables:
+        table = given.holding(replication) if isinstance(given, EncodedTable) else given
         is_wanted = (arrow.to_numpy(table["point"]) == point) & (arrow.to_numpy(table["replication"]) == replication)
         if is_wanted.any():
             found[kind] = table.filter(arrow.from_numpy(is_wanted)).drop_columns(["point", "engine", "replication"])

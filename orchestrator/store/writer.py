@@ -1,6 +1,7 @@
 """Writes a results folder so that a stop at any moment leaves it whole.
 
 Files go first and then one journal line that lists them; a file without its line is swept up later.
+Small shards are buffered and share a part. A large one that its worker has encoded is a part of its own.
 """
 
 import json
@@ -16,7 +17,6 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
 from orchestrator.common.signals import uninterrupted
@@ -25,6 +25,8 @@ from orchestrator.errors import ExperimentError
 from orchestrator.loading.fingerprint import digest
 from orchestrator.store.checkpoints import Pieces, write_pieces
 from orchestrator.store.coverage import Coverage, Rectangle
+from orchestrator.store.encoded import EncodedTable, decoded
+from orchestrator.store.encoded import parquet_bytes as parquet_bytes
 from orchestrator.store.folder import Entry, Folder
 from orchestrator.store.parts import SCHEMAS, TABLE, concatenate
 
@@ -62,17 +64,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             draft.unlink(missing_ok=True)
 
 
-def write_bytes(path: Path, data: bytes) -> None:
+def write_bytes(path: Path, data: bytes | memoryview) -> None:
     with replacing(path) as file:
         file.write(data)
-
-
-def parquet_bytes(table: pa.Table) -> bytes:
-    """A table as a Parquet file, with dictionary encoding only for the columns that repeat."""
-    sink = pa.BufferOutputStream()
-    repetitive = [field.name for field in table.schema if field.type == pa.string() or field.name in ("point", "time")]
-    pq.write_table(table, sink, use_dictionary=repetitive)
-    return sink.getvalue().to_pybytes()
 
 
 def is_being_written(path: Path) -> bool:
@@ -169,36 +163,46 @@ class Writer:
         """Starts an empty entry."""
         self._entry: Entry = {"engine": engine, "done": [], "first": None, "work": {}, "inputs": {}}
         self._tables: dict[str, list[pa.Table]] = defaultdict(list)
+        self._encoded: list[tuple[Entry, dict[str, EncodedTable]]] = []  # shards that each get an entry
         self._bytes = 0
 
     def add(
         self,
         engine: str,
-        tables: dict[str, pa.Table],
+        tables: dict[str, pa.Table | EncodedTable],
         done: list[Rectangle],
         first_names: list[str],
         inputs: dict[str, Any],
     ) -> None:
-        """Buffers a shard's results. `first_names` are its outputs in order, and `inputs` the digests of files."""
+        """Buffers a shard's results. `first_names` are its outputs in order, and `inputs` the digests of files.
+
+        If any of the tables is encoded, all must be but the failures.
+        """
         with uninterrupted():
             self.account(engine)
             entry = self._entry
-            entry["done"] += done
             # One worker's read must not hide another's write, which has None.
             entry["inputs"] |= {
                 name: each for name, each in inputs.items() if entry["inputs"].get(name, "") is not None
             }
+            if encoded := {name: table for name, table in tables.items() if isinstance(table, EncodedTable)}:
+                entry = {"engine": engine, "done": [], "first": None, "inputs": {}}
+                self._encoded.append((entry, encoded))
+                self._bytes += sum(table.data.nbytes for table in encoded.values())
+            entry["done"] += done
             if done:
                 first = [*min((each[0], each[2]) for each in done), first_names]
                 entry["first"] = min(entry["first"] or first, first)
             self.coverage[engine].add(done)
             if self.listener:
-                self.listener(tables)
+                self.listener({name: decoded(table) for name, table in tables.items()})
             for name, table in tables.items():
-                self._tables[name].append(table)
-                self._bytes += table.nbytes
+                if name not in encoded:
+                    self._tables[name].append(table)
+                    self._bytes += decoded(table).nbytes
             if "failures" in tables:
-                cells = zip(*tables["failures"].select(["point", "replication"]).to_pydict().values(), strict=True)
+                keys = decoded(tables["failures"]).select(["point", "replication"])
+                cells = zip(*keys.to_pydict().values(), strict=True)
                 self.failed[engine].add((point, point + 1, number, number + 1) for point, number in cells)
 
     def account(self, engine: str, **work: float) -> None:
@@ -214,25 +218,31 @@ class Writer:
         """Commits if the buffer is large, or has waited 1% of the run's time, from 0.5 to 10 seconds."""
         # Long runs write less often, to keep the number of files down; a kill loses at most this much.
         interval = min(max((time.monotonic() - self._started) / 100, 0.5), 10.0)
-        is_due = self._tables and time.monotonic() - self._committed > interval
+        is_due = (self._tables or self._encoded) and time.monotonic() - self._committed > interval
         if is_due or self._bytes > MAX_BUFFERED:
             self.commit()
 
     def commit(self) -> None:
-        """Writes the buffered tables, and then the journal entry that makes them count."""
-        if not (self._tables or self._entry["work"] or self._entry["done"]):
+        """Writes the buffered tables, and then the journal entries that make them count."""
+        if not (self._tables or self._encoded or self._entry["work"] or self._entry["done"]):
             return
         with uninterrupted():
-            entry, tables = self._entry, self._tables
+            entry, tables, encoded = self._entry, self._tables, self._encoded
             self._begin(entry["engine"])
-            self.last_part += 1
-            files = {name: self._write_part(name, concatenate(parts)) for name, parts in tables.items()}
-            self._append(
-                "journal.jsonl", json.dumps({"part": self.last_part, **entry, "files": files}).encode() + b"\n"
-            )
+            lines = [self._write_entry(entry, {name: concatenate(parts) for name, parts in tables.items()})]
+            # The first entry has the amounts. Their names also say how results were made, so every entry has those.
+            marks = {name: 0 for name in entry["work"] if name != "conventional_s"}
+            lines += [self._write_entry(own | {"work": marks}, files) for own, files in encoded]
+            self._append("journal.jsonl", "".join(lines).encode())
             self._committed = time.monotonic()
 
-    def _write_part(self, name: str, table: pa.Table) -> dict[str, Any]:
+    def _write_entry(self, entry: Entry, tables: dict[str, pa.Table | EncodedTable]) -> str:
+        """Writes the files of the next part, and returns its line for the journal."""
+        self.last_part += 1
+        files = {name: self._write_part(name, table) for name, table in tables.items()}
+        return json.dumps({"part": self.last_part, **entry, "files": files}) + "\n"
+
+    def _write_part(self, name: str, table: pa.Table | EncodedTable) -> dict[str, Any]:
         """Writes a table's file for the current part, and returns the journal's record of it."""
         place = name
         if name.startswith(TABLE):
@@ -242,15 +252,14 @@ class Writer:
                 readable = re.sub(r"\W+", "_", label, flags=re.A)[:40]
                 label = f"{readable}-{digest(label.encode())[:8]}"
             place = f"tables/{label}"
-        relative, data = f"{place}/part-{self.last_part:06}.parquet", parquet_bytes(table)
+        if isinstance(table, EncodedTable):
+            data, crc32, rows, columns = table.data.data, table.crc32, table.rows, table.columns
+        else:
+            data = memoryview(parquet_bytes(table))
+            crc32, rows, columns = zlib.crc32(data), len(table), table.num_columns
+        relative = f"{place}/part-{self.last_part:06}.parquet"
         write_bytes(self.path / relative, data)
-        return {
-            "path": relative,
-            "size": len(data),
-            "crc32": zlib.crc32(data),
-            "rows": len(table),
-            "columns": table.num_columns,
-        }
+        return {"path": relative, "size": len(data), "crc32": crc32, "rows": rows, "columns": columns}
 
     def _append(self, name: str, data: bytes) -> None:
         """Appends to a file. If the write fails, the file is cut back to its earlier size."""
