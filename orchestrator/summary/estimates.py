@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import json
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -43,6 +43,13 @@ SCHEMA = pa.schema(
 )
 
 
+class GroupStatistics(NamedTuple):
+    """The statistics of one engine's groups, in batches of any order. Their `output` is a place in `names`."""
+
+    names: list[str]
+    batches: list[Columns]
+
+
 def ordered(names: Iterable[str], first: list[str]) -> list[str]:
     """In the model's own order, and then in one that does not depend on which shard came first."""
     names = set(names)
@@ -75,15 +82,19 @@ def _long_records(table: pa.Table, names: _Names) -> np.ndarray:
     return _records(table["point"].to_numpy(), names.numbers(table["output"]), times, table["value"].to_numpy())
 
 
-def _sampled_records(
-    folder: Folder, engine: str, names: _Names, attempted: np.ndarray, grids: Grids | None
-) -> Iterator[np.ndarray]:
-    for part in folder.parts("replications", engine):
+def _final_records(parts: Iterable[pa.Table], names: _Names, points: np.ndarray) -> Iterator[np.ndarray]:
+    """The values in tables of replications. Each of `points` gets a row for every number, even with no value."""
+    for part in parts:
         for column in part.column_names[3:]:
             output = names[column.removeprefix("outputs.")]
             yield _records(arrow.to_numpy(part["point"]), output, FINAL, arrow.to_numpy(part[column]))
-    for output in list(names.values()):  # Every point gets a row for every number, even with no value.
-        yield _records(np.flatnonzero(attempted), output, FINAL, np.nan)
+    for output in list(names.values()):
+        yield _records(points, output, FINAL, np.nan)
+
+
+def _sampled_records(folder: Folder, engine: str, names: _Names, grids: Grids | None) -> Iterator[np.ndarray]:
+    points = np.flatnonzero(attempted_counts(folder, engine))
+    yield from _final_records(folder.parts("replications", engine), names, points)
     for part in grids.tables() if grids else ():
         yield _long_records(part, names)
 
@@ -119,6 +130,19 @@ def _numbered(values: np.ndarray) -> tuple[np.ndarray, int]:
 
 def _grouped(records: np.ndarray) -> tuple[np.ndarray, Columns]:
     """Each record's group, and each group's keys."""
+    is_start = np.zeros(len(records), bool)
+    is_start[:1] = True
+    for key in KEYS:
+        is_start[1:] |= records[key][1:] != records[key][:-1]
+    starts = np.flatnonzero(is_start)
+    if len(starts) > len(records) // 4:
+        return _grouped_by_hash(records)
+    # Neighbours mostly have the same keys, so only the first of each run is looked up.
+    groups, keys = _grouped_by_hash(records[starts])
+    return np.repeat(groups, np.diff(starts, append=len(records))), keys
+
+
+def _grouped_by_hash(records: np.ndarray) -> tuple[np.ndarray, Columns]:
     times, n_times = _numbered(records["time"] + 0.0)
     pairs, _ = _numbered(records["point"].astype(np.int64) << 32 | records["output"])
     groups, count = _numbered(pairs * n_times + times)
@@ -140,31 +164,72 @@ def text_names(folder: Folder) -> set[str]:
     return {name for part in folder.parts("texts") for name in part["output"].unique().to_pylist()}
 
 
+def final_names(folder: Folder, engine: str) -> tuple[set[str], set[str]]:
+    """The numeric outputs, and those that the model returned as True or False. Parts written by 0.1.0 do not say."""
+    columns: set[str] = set()
+    keys: set[bytes] = set()
+    for file in folder.files("replications", engine):
+        schema = pq.read_schema(folder.path / file["path"])
+        columns.update(schema.names[3:])
+        keys.update(schema.metadata or ())
+    booleans = {key.removeprefix(BOOLEAN).decode() for key in keys if key.startswith(BOOLEAN)}
+    return {column.removeprefix("outputs.") for column in columns}, booleans
+
+
 def boolean_names(folder: Folder, engine: str) -> set[str]:
-    """The outputs that the model returned as True or False. Parts written by 0.1.0 do not say."""
-    schemas = (pq.read_schema(folder.path / file["path"]) for file in folder.files("replications", engine))
-    keys = {key for schema in schemas for key in schema.metadata or ()}
-    return {key.removeprefix(BOOLEAN).decode() for key in keys if key.startswith(BOOLEAN)}
+    """The outputs that the model returned as True or False."""
+    return final_names(folder, engine)[1]
 
 
-def _sampled(folder: Folder, engine: str, names: _Names, grids: Grids | None) -> Columns:
-    """The statistics of an engine's replications, for each point, output and time."""
+def attempted_counts(folder: Folder, engine: str) -> np.ndarray:
+    """The number of replications at each point, with those that failed."""
     attempted = folder.coverage[engine].counts(len(folder.points))
     for part in folder.parts("failures", engine):
         attempted += np.bincount(arrow.to_numpy(part["point"]), minlength=len(attempted))
-    size = sum(file["rows"] * (file["columns"] - 3) for file in folder.files("replications", engine))
+    return attempted
+
+
+def final_count(file: dict[str, Any]) -> int:
+    """The number of values in a file of replications, from the journal's record of it."""
+    return file["rows"] * (file["columns"] - 3)
+
+
+def _batch_statistics(
+    records: np.ndarray, names: _Names, booleans: set[str], confidence: float, are_draws: bool
+) -> Columns:
+    """The keys and statistics of the groups in these records, which must be whole."""
+    groups, keys = _grouped(records)
+    is_boolean = np.isin(keys["output"], [names[name] for name in booleans & names.keys()])
+    statistics = sample_statistics(groups, records["value"], len(is_boolean), confidence, are_draws, boolean=is_boolean)
+    statistics["n_needed"] = statistics.pop("needed")
+    return keys | statistics
+
+
+def final_statistics(
+    parts: Iterable[pa.Table], size: int, points: np.ndarray, names: list[str], booleans: set[str], confidence: float
+) -> list[Columns]:
+    """Batches for `GroupStatistics`, from all the replications of some points, with about `size` values."""
+    numbers = _Names({name: number for number, name in enumerate(names)})
+    buckets = _buckets(_final_records(parts, numbers, points), size)
+    return [_batch_statistics(records, numbers, booleans, confidence, True) for records in buckets]
+
+
+def _statistics_here(folder: Folder, engine: str, grids: Grids | None) -> GroupStatistics:
+    size = sum(map(final_count, folder.files("replications", engine)))
     size += sum(file["rows"] for file in folder.files("series", engine)) + (grids.added_rows if grids else 0)
-    parts, booleans = [], boolean_names(folder, engine)
-    for records in _buckets(_sampled_records(folder, engine, names, attempted, grids), size):
-        groups, keys = _grouped(records)
-        are_draws = not folder.files("distribution", engine)
-        is_boolean = np.isin(keys["output"], [names[name] for name in booleans & names.keys()])
-        statistics = sample_statistics(
-            groups, records["value"], len(is_boolean), folder.config.confidence, are_draws, boolean=is_boolean
-        )
-        statistics["n_needed"] = statistics.pop("needed")
-        parts.append(keys | statistics)
-    columns = _stacked(parts)
+    names, booleans = _Names(), boolean_names(folder, engine)
+    are_draws = not folder.files("distribution", engine)
+    batches = [
+        _batch_statistics(records, names, booleans, folder.config.confidence, are_draws)
+        for records in _buckets(_sampled_records(folder, engine, names, grids), size)
+    ]
+    return GroupStatistics(list(names), batches)
+
+
+def _sampled(folder: Folder, engine: str, names: _Names, statistics: GroupStatistics) -> Columns:
+    """The statistics of an engine's replications, for each point, output and time."""
+    attempted = attempted_counts(folder, engine)
+    columns = _stacked(statistics.batches)
     for name in text_names(folder) & names.keys():  # A text that is sometimes None is no missing number.
         is_own = columns["output"] == names[name]
         if not columns["n"][is_own].any():
@@ -223,10 +288,13 @@ def _with_passes(described: pd.DataFrame, sampled: Columns) -> pd.DataFrame:
     return described
 
 
-def _of_engine(folder: Folder, engine: str, grids: Grids | None) -> Columns | None:
+def _of_engine(folder: Folder, engine: str, grids: Grids | None, known: GroupStatistics | None) -> Columns | None:
     """An engine's rows, with the ranks by which they are sorted."""
-    names = _Names()
-    columns = _sampled(folder, engine, names, grids) if folder.files("replications", engine) else None
+    names, columns = _Names(), None
+    if folder.files("replications", engine):
+        statistics = known or _statistics_here(folder, engine, grids)
+        names.update({name: number for number, name in enumerate(statistics.names)})
+        columns = _sampled(folder, engine, names, statistics)
     if folder.files("distribution", engine):
         described = _from_distributions(folder, engine, names)
         if columns is not None:
@@ -272,7 +340,7 @@ def summary_frame(folder: Folder) -> pd.DataFrame | None:
     """The summary without its parameters, and with what tests need to know of each sample."""
     import pandas as pd
 
-    columns = _combined(folder, _grids(folder))
+    columns = _combined(folder, _grids(folder), {})
     return None if columns is None else pd.DataFrame(columns)
 
 
@@ -286,8 +354,8 @@ def _grids(folder: Folder) -> dict[str, Grids]:
     return {engine: Grids(folder, engine) for engine in engines}
 
 
-def _combined(folder: Folder, grids: dict[str, Grids]) -> Columns | None:
-    found = (_of_engine(folder, engine, grids.get(engine)) for engine in folder.engines)
+def _combined(folder: Folder, grids: dict[str, Grids], known: Mapping[str, GroupStatistics]) -> Columns | None:
+    found = (_of_engine(folder, engine, grids.get(engine), known.get(engine)) for engine in folder.engines)
     parts = [columns for columns in found if columns is not None]
     if not parts:
         return None
@@ -304,10 +372,13 @@ def _stored_column(values: np.ndarray, kind: pa.DataType) -> pa.Array:
     return arrow.from_numpy(values, np.isnan(values)).cast(kind)
 
 
-def summarise(folder: Folder) -> pa.Table:
-    """The summary. Its metadata says how the series were read, for `series_facts`."""
+def summarise(folder: Folder, known: Mapping[str, GroupStatistics] | None = None) -> pa.Table:
+    """The summary. Its metadata says how the series were read, for `series_facts`.
+
+    `known` has the statistics of any engines for which workers have computed them.
+    """
     grids = _grids(folder)
-    if (columns := _combined(folder, grids)) is None:
+    if (columns := _combined(folder, grids, known or {})) is None:
         table = arrow.from_rows([], SCHEMA)
     else:
         table = pa.table([_stored_column(columns[field.name], field.type) for field in SCHEMA], schema=SCHEMA)
@@ -339,5 +410,9 @@ def current_summary(folder: Folder) -> pa.Table:
             return stored
     except ExperimentError:
         pass
-    summary = summarise(folder)
+    return stamped(summarise(folder), folder)
+
+
+def stamped(summary: pa.Table, folder: Folder) -> pa.Table:
+    """A summary with the mark by which `current_summary` knows that it is up to date."""
     return summary.replace_schema_metadata({**summary.schema.metadata, b"stamp": summary_stamp(folder)})
