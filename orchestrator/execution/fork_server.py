@@ -22,7 +22,6 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,6 +41,7 @@ from orchestrator.errors import ExperimentError, RunStopped
 from orchestrator.execution.fixed_seeds import Seeding, seeding_traced
 from orchestrator.execution.output_capture import read_prints
 from orchestrator.execution.shared_files import ScratchFiles
+from orchestrator.execution.stock_timing import Timing, TimingPlan, end_process_after, time_designs
 from orchestrator.execution.timing import processor_seconds
 from orchestrator.loading.file_watch import FileWatcher
 from orchestrator.loading.model_source import ModelSource
@@ -74,7 +74,7 @@ class Request(NamedTuple):
     isolated: bool = True  # if not, the engine does its own forking
     altered_seeds: frozenset[Seeding] | None = None  # if given, seeding is traced, and these get other values
     on_kernel: bool = False  # whether the model gets the SimPy kernel
-    timed_seconds: float = 0.0  # if given, one warm copy times the designs for this long each, and gives no results
+    timing: TimingPlan | None = None  # if given, one copy times the designs, and gives no results
 
 
 @dataclass
@@ -88,7 +88,7 @@ class Reply:
     libraries: list[str] = field(default_factory=list)  # the modules that the replication had to import
     prints: str = ""
     kernel_use: KernelUse = field(default_factory=KernelUse)
-    seconds_each: list[float] = field(default_factory=list)  # for each design that was timed, of one replication
+    timings: list[Timing] = field(default_factory=list)  # for each design, if they were timed
 
     def absorb(self, other: "Reply") -> None:
         self.collector.absorb(other.collector)
@@ -97,7 +97,6 @@ class Reply:
         self.seedings |= other.seedings
         self.prints += other.prints
         self.kernel_use |= other.kernel_use
-        self.seconds_each += other.seconds_each
 
 
 class ServerLost(RunStopped):
@@ -172,9 +171,9 @@ class ForkServer:
 
     def run(self, request: Request) -> Reply:
         """Waits for a request's results. A replication that crashes is a failure; a dead server raises ServerLost."""
-        if self.await_start() or not request.isolated:
+        if self.await_start() or not (request.isolated or request.timing):
             return self._ask(request)
-        return self._ask_once(request) if request.timed_seconds else _each_replication(request, self._ask_once)
+        return self._ask_once(request) if request.timing else _each_replication(request, self._ask_once)
 
     def _ask(self, request: Request) -> Reply:
         assert self._process.stdin
@@ -222,6 +221,8 @@ class _Server:
 
     def serve(self, request: Request) -> bytes:
         """Runs a request, and pickles the reply while the classes of its outputs are still those in `sys.modules`."""
+        if request.timing:
+            return self._serve_timing(request, request.timing)
         stock_model = self._swap.stock_model
         reply = Reply(ResultCollector())
         try:
@@ -240,6 +241,35 @@ class _Server:
             stock_model.editor.restore()  # The next request's parameters are unpickled among the unedited classes.
         return data
 
+    def _serve_timing(self, request: Request, plan: TimingPlan) -> bytes:
+        """Times one side in a copy of this process. The reply has no timings if the copy overruns or dies."""
+
+        def timed() -> bytes:
+            end_process_after(plan.limit)
+            return pickle.dumps(Reply(ResultCollector(), timings=self._time_side(request, plan)))
+
+        data = self._in_copy(timed)[0] if self.can_fork else timed()
+        return data or pickle.dumps(Reply(ResultCollector()))
+
+    def _time_side(self, request: Request, plan: TimingPlan) -> list[Timing]:
+        """Times a request's designs in this process, or, if they are isolated, in a fork for each replication."""
+
+        def run(design: Design, replications: range, seconds: float) -> ResultCollector:
+            if request.isolated:
+                part = request._replace(designs=[design], replications=replications, seconds=seconds)
+                return _each_replication(part, self._run_forked).collector
+            collector = ResultCollector(seconds)
+            self._engine.run([design], replications, collector)
+            return collector
+
+        with ExitStack() as stack:
+            model, designs = self._swap.stock_model, request.designs
+            if request.on_kernel:
+                self._load_kernel()
+                model, designs = stack.enter_context(self._swap.active(designs))
+            self._engine = request.engine(model, False)
+            return time_designs(run, designs, plan)
+
     def _load_kernel(self) -> None:
         """Loads the kernel's version of the model, if that has not been done, and drops what its import prints."""
         self._swap.load()
@@ -255,8 +285,6 @@ class _Server:
             self._engines[request.engine, model] = request.engine(model, False)
         self._engine = self._engines[request.engine, model]
         run_one = self._run_forked if self.can_fork else self._run_here
-        if request.timed_seconds:
-            return run_one(request)
         if request.isolated:
             reply, seconds = processor_seconds(lambda: _each_replication(request, run_one))
         else:
@@ -284,21 +312,25 @@ class _Server:
         with suppress(Exception, SystemExit):  # The replication will report it.
             state_of(self._engine.model.variant(request.designs[0].params)[0])  # Once, and not in every copy.
         for _ in range(forks.ATTEMPTS):
-            reader, writer = os.pipe()
-            if (child := forks.fork()) == 0:
-                try:
-                    os.close(reader)
-                    forks.rewind_files(self._positions)
-                    forks.send_reply(writer, pickle.dumps(self._run_here(request)))
-                finally:
-                    os._exit(1)
-            os.close(writer)
-            data, status = forks.read_reply(reader, child)
+            data, status = self._in_copy(lambda: pickle.dumps(self._run_here(request)))
             if status != -signal.SIGKILL:
                 break
         reply = pickle.loads(data) if data else _crash_reply(request, status)
         self._preload(reply.libraries)
         return reply
+
+    def _in_copy(self, action: Callable[[], bytes]) -> tuple[bytes | None, int]:
+        """What an action returns in a fork of this process, if it gets that far, and the fork's exit status."""
+        reader, writer = os.pipe()
+        if (child := forks.fork()) == 0:
+            try:
+                os.close(reader)
+                forks.rewind_files(self._positions)
+                forks.send_reply(writer, action())
+            finally:
+                os._exit(1)
+        os.close(writer)
+        return forks.read_reply(reader, child)
 
     def _run_here(self, request: Request) -> Reply:
         """After this, the process is no longer fresh."""
@@ -313,26 +345,12 @@ class _Server:
             if request.altered_seeds is not None:
                 reply.seedings = stack.enter_context(seeding_traced(request.altered_seeds))
             kernel_use = kernel_watch(request.on_kernel)
-            if request.timed_seconds:
-                reply.seconds_each = self._time_designs(request)
-            else:
-                self._engine.run(request.designs, request.replications, reply.collector)
+            self._engine.run(request.designs, request.replications, reply.collector)
         reply.kernel_use = kernel_use()
         reply.read_back = self.scratch_files.take()
         files = {name: getattr(sys.modules[name], "__file__", None) for name in sys.modules.keys() - loaded}
         reply.libraries = sorted(name for name, file in files.items() if file and is_library_file(file))
         return reply
-
-    def _time_designs(self, request: Request) -> list[float]:
-        """The processor seconds of one replication of each design, once this process is warm."""
-        self._engine.run(request.designs[:1], request.replications, ResultCollector(request.timed_seconds))
-        timings = []
-        for design in request.designs:
-            state_of(self._engine.model.variant(design.params)[0])
-            collector = ResultCollector(request.timed_seconds)
-            _, seconds = processor_seconds(partial(self._engine.run, [design], request.replications, collector))
-            timings.append(seconds / collector.n_finished)
-        return timings
 
     def _preload(self, libraries: list[str]) -> None:
         """Otherwise each copy would import anew the libraries that the model imports inside its functions."""

@@ -7,6 +7,8 @@
 | fresh processes, among themselves only by their hash seed | the order of a set |
 | fresh processes with stock SimPy, but not one with the native kernel | the kernel |
 | fresh processes, which agree | state left by earlier replications |
+
+The kernel must give stock SimPy's very bits, in every output that stock SimPy itself repeats to the bit.
 """
 
 import math
@@ -20,11 +22,13 @@ from engines.interface import Design, Engine
 from orchestrator.common.hash_seed import is_hash_seed_fixed
 from orchestrator.execution.fixed_seeds import Seeding
 from orchestrator.execution.fork_server import ForkServer, Launch, Reply, Request, ServerLost
+from orchestrator.execution.same_bits import outputs_with_other_bits
 from orchestrator.loading.model_source import ModelSource
 from orchestrator.store.parts import collected_tables
-from orchestrator.store.rows import Rows, differing_outputs, output_names, rows_of
+from orchestrator.store.rows import FAILURE, Rows, differing_outputs, output_names, rows_of
 
 REPEAT_SECONDS, MAX_REPEATS = 0.3, 12  # for telling a leak from a rare random outcome
+OTHER_REPLICATIONS = 3  # that are searched for an output that varies
 OTHER_HASH_SEEDS = ("1", "2", "3", "4")
 MIN_TIMEOUT_SECONDS, TIMEOUT_FACTOR = 120.0, 100
 TRACED_SECONDS = 1.0  # Finding a fixed seed takes two more replications, too much to add to a costlier kernel's check.
@@ -39,14 +43,6 @@ class Sample(NamedTuple):
     is_old: bool = False  # whether an earlier run stored it, perhaps with other versions of libraries
     on_kernel: bool = False  # whether the SimPy kernel ran it
     seconds: float = 0.0  # if so, the mean processor time of its shard's replications
-    is_only_point: bool = False  # whether that shard had no other point
-
-
-class Timing(NamedTuple):
-    """The processor time that a fresh process needed for a sample, its forking included."""
-
-    place: int  # among the samples
-    seconds: float
 
 
 class Variables(NamedTuple):
@@ -81,7 +77,7 @@ class Findings:
     fixed_seed: FixedSeed | None = None
     drew_on_import: bool = False
     kernel_fault: str | None = None  # how the SimPy kernel differs from stock SimPy; it follows "since"
-    timings: list[Timing] = field(default_factory=list)
+    has_evidence: bool = False  # whether, beside unrepeatable outputs, a repeatable one varies with the replication
 
 
 class FreshCheck:
@@ -91,6 +87,8 @@ class FreshCheck:
         self.launch, self.source, self._variables = launch, source, variables
         self.server = ForkServer(launch, source, from_template=True)
         self._unrepeatable: dict[str, None] = {}
+        self._inexact: set[str] = set()  # outputs that fresh processes do not repeat to the bit
+        self._varying: set[str] = set()  # outputs that differ from one replication of a point to another
         self._has_traced = False
 
     def run(self, engine: type[Engine], samples: Sequence[Sample], cost: float, seconds: float = math.inf) -> Findings:
@@ -107,6 +105,7 @@ class FreshCheck:
             if findings.leaked or findings.hash_dependent or findings.kernel_fault or is_late:
                 break
         findings.unrepeatable = list(self._unrepeatable)
+        findings.has_evidence = self._has_evidence()
         return findings
 
     def _compare(self, sample: Sample, findings: Findings) -> None:
@@ -123,12 +122,14 @@ class FreshCheck:
             # No state explains that, so the fresh process lacks something that the worker was given.
             raise ServerLost(_failure_message(rows))
         self._has_traced |= is_traced
-        seconds = reply.collector.counts.get("helper_s", 0.0)
-        findings.spent_s += seconds
+        findings.spent_s += reply.collector.counts.get("helper_s", 0.0)
         if set(differing_outputs(sample.rows, rows)) - self._unrepeatable.keys():
             self._diagnose(sample, rows, findings)
-        elif sample.seconds and "failures" not in rows and not is_traced:  # Tracing takes time of its own.
-            findings.timings.append(Timing(findings.compared, seconds))
+        if sample.on_kernel and not findings.kernel_fault:
+            if set(outputs_with_other_bits(sample.rows, rows)) - self._inexact:
+                findings.kernel_fault = self._kernel_fault(sample, rows)
+            if self._unrepeatable and not self._has_evidence():
+                self._find_varying(sample, rows)
         if reply.seedings and sample.design.replications > 1:
             findings.fixed_seed = self._find_fixed_seed(sample, rows, reply.seedings)
 
@@ -149,14 +150,7 @@ class FreshCheck:
         changed, findings.drew_on_import = self._variables(sample)
         if sample.is_old and not changed and not sample.on_kernel:
             return
-        # A second import shows randomness that is drawn as the model loads, which all of one server's forks share.
-        with closing(ForkServer(self.launch, self.source)) as server:
-            server.await_start()
-            deadline = time.perf_counter() + REPEAT_SECONDS
-            for _ in range(MAX_REPEATS):
-                self._unrepeatable |= dict.fromkeys(differing_outputs(fresh, self._fresh(server, sample)[0]))
-                if self._unrepeatable.keys() >= set(differing) or time.perf_counter() > deadline:
-                    break
+        self._repeat(sample, fresh, lambda: self._unrepeatable.keys() >= set(differing))
         steady = [name for name in differing if name not in self._unrepeatable]
         if steady and sample.on_kernel:
             findings.kernel_fault = self._kernel_fault(sample, fresh)
@@ -168,12 +162,53 @@ class FreshCheck:
             # Where noise hides whether changed variables matter, they are taken to.
             findings.leaked, findings.changed = differing if changed else steady, changed
 
+    def _repeat(self, sample: Sample, fresh: Rows, is_explained: Callable[[], bool]) -> None:
+        """Repeats a fresh process's replication for a short while, and notes the outputs that change."""
+        # A second import shows randomness that is drawn as the model loads, which all of one server's forks share.
+        with closing(ForkServer(self.launch, self.source)) as server:
+            server.await_start()
+            deadline = time.perf_counter() + REPEAT_SECONDS
+            for _ in range(MAX_REPEATS):
+                self._note_changes(fresh, self._fresh(server, sample)[0])
+                if is_explained() or time.perf_counter() > deadline:
+                    break
+
+    def _note_changes(self, first: Rows, second: Rows) -> None:
+        """Notes the outputs on which two fresh processes with stock SimPy disagree."""
+        self._unrepeatable |= dict.fromkeys(differing_outputs(first, second))
+        self._inexact.update(outputs_with_other_bits(first, second))
+
+    def _has_evidence(self) -> bool:
+        """Whether agreeing on the repeatable outputs says anything of the kernel. Constants would agree anyway."""
+        return FAILURE not in self._unrepeatable and bool(self._varying - self._unrepeatable.keys())
+
+    def _find_varying(self, sample: Sample, rows: Rows) -> None:
+        """Looks for a repeatable output that has another value in another replication of the sample's point."""
+        numbers = [number for number in range(OTHER_REPLICATIONS + 1) if number != sample.replication]
+        deadline = time.perf_counter() + REPEAT_SECONDS
+        for number in numbers[:OTHER_REPLICATIONS]:
+            if not set(output_names(rows)) - self._unrepeatable.keys():
+                return
+            other = sample._replace(replication=number)
+            other_rows, _ = self._fresh(self.server, other)
+            if varying := set(differing_outputs(rows, other_rows)) - {FAILURE, *self._unrepeatable}:
+                self._varying |= varying
+                # An unseeded output with few values may have agreed by chance so far.
+                self._note_changes(other_rows, self._fresh(self.server, other)[0])
+            if self._has_evidence() or time.perf_counter() > deadline:
+                return
+
     def _kernel_fault(self, sample: Sample, stock: Rows) -> str | None:
         """How a fresh process with the kernel differs from one with stock SimPy. Neither has any history."""
         native, reply = self._fresh(self.server, sample, on_kernel=True)
         if reply.collector.difference:
             return reply.collector.difference.text
-        names = [name for name in differing_outputs(stock, native) if name not in self._unrepeatable]
+        names = [name for name in outputs_with_other_bits(stock, native) if name not in self._unrepeatable]
+        beyond_rounding = set(differing_outputs(stock, native))
+        if names and beyond_rounding.isdisjoint(names):  # Stock SimPy may not repeat the last bits either.
+            if not self._inexact.issuperset(names):
+                self._repeat(sample, stock, lambda: self._inexact.issuperset(names))
+            names = [name for name in names if name not in self._inexact]
         place = f"point {sample.design.point}, replication {sample.replication}"
         if not names:
             return None

@@ -160,7 +160,7 @@ class Isolation:
 
     def _check(self, worker: int, run_seconds: float, is_last: bool) -> None:
         """Has a worker repeat as many of the samples in a fresh process as the check's share of the time allows."""
-        cost, waiting = self._cost(), self._in_order()
+        cost, waiting = self.cost(), self._in_order()
         on_kernel = any(sample.on_kernel for sample in (*self._old, *waiting))
         is_first = not self._checks or self.kernel.is_unchecked
         share = KERNEL_TIME_SHARE if on_kernel else TIME_SHARE
@@ -187,7 +187,7 @@ class Isolation:
             self._spent += min(shared, spent)
             self._samples, self._suspects = [], []
 
-    def _cost(self) -> float:
+    def cost(self) -> float:
         """The seconds that a worker needs for one replication."""
         return self._worked / max(self._history.total(), 1)
 
@@ -206,7 +206,7 @@ class Isolation:
         target = self.context.experiment.engine_target(self.engine)
         on_kernel = any(sample.on_kernel for sample in samples)
         try:
-            findings = self.context.pool.call(worker, "check_fresh", target, samples, self._cost(), seconds)
+            findings = self.context.pool.call(worker, "check_fresh", target, samples, self.cost(), seconds)
         except WorkerLost:
             self._checker = None
             if not must_answer:
@@ -226,18 +226,21 @@ class Isolation:
         if self.applies:
             self._act_on(findings)
             self.context.writer.account(self.engine, **{CHECKED: findings.compared})
-        self.kernel.record(samples, findings, self.is_on)
+        self.kernel.record(samples, findings)
         return findings
 
     def _judge_kernel(self, findings: Findings) -> None:
         """Raises Mismatch if the kernel differs from stock SimPy, or if the model would hide such a difference."""
+        self._warn_of_unrepeatable(findings)  # Now, since the work on stock SimPy may be too costly to check again.
         if findings.kernel_fault:
             raise leave_kernel(findings.kernel_fault)
-        if unrepeatable := findings.unrepeatable or (findings.leaked if self.is_on else []):
+        names = [name for name in findings.leaked or findings.hash_dependent if name not in findings.unrepeatable]
+        unchecked = [] if findings.has_evidence else findings.unrepeatable
+        if unchecked := unchecked or (names if self.is_on and findings.leaked else []):
             raise leave_kernel(
-                f"the kernel cannot be checked while repeating a replication changes {_listed(unrepeatable)}"
+                f"the kernel cannot be checked while repeating a replication changes {_listed(unchecked)}"
             )
-        if not self.applies and (names := findings.leaked or findings.hash_dependent):
+        if names and not self.applies:
             raise leave_kernel(
                 f"the kernel cannot be checked while a fresh process gives another {_listed(names)}, which "
                 "isolate=false leaves uncured"
@@ -261,11 +264,7 @@ class Isolation:
         """Tells the user what the check found, and turns to isolation if that would mend it."""
         if findings.fixed_seed:
             self._tell_of_fixed_seed(findings.fixed_seed)
-        # Isolated replications differ from a fresh process only by chance.
-        unrepeatable = findings.unrepeatable or (findings.leaked if self.is_on else [])
-        if unrepeatable and not self._is_unrepeatable:
-            self._is_unrepeatable = True
-            self._warn_of_unrepeatable(unrepeatable)
+        self._warn_of_unrepeatable(findings)
         if self.is_on or not (findings.leaked or findings.hash_dependent):
             return
         if findings.hash_dependent:
@@ -286,7 +285,13 @@ class Isolation:
         self.forget()
         raise Tainted
 
-    def _warn_of_unrepeatable(self, names: list[str]) -> None:
+    def _warn_of_unrepeatable(self, findings: Findings) -> None:
+        """Warns, once, if some outputs cannot be reproduced."""
+        # Isolated replications differ from a fresh process only by chance.
+        names = findings.unrepeatable or (findings.leaked if self.is_on else [])
+        if not names or self._is_unrepeatable:
+            return
+        self._is_unrepeatable = True
         cause = (
             "The model has randomness that we did not seed, such as default_rng() without a seed, the clock, or the "
             "order of a set of objects. Draw from its rng or seed argument."

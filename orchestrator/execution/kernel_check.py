@@ -1,4 +1,4 @@
-"""The driver's record of an engine's work on the SimPy kernel: what has been compared with stock SimPy, and its speed.
+"""The driver's record of an engine's work on the SimPy kernel: what has been compared with stock SimPy.
 
 The comparison itself is part of the check against a fresh process (`isolation`), which always runs stock SimPy.
 """
@@ -17,7 +17,6 @@ from orchestrator.store.rows import rows_of
 COMPARED = "compared_with_stock"  # a mark in the journal
 MAX_WAITING, NEW_POINTS_PER_SHARD = 48, 16
 MAX_TIMEOUTS = 2  # that are repeated on stock SimPy, each of which takes the whole timeout again
-COSTLY_SECONDS = 0.3  # Forking and starting cold cost about 10 ms, which hardly adds to a longer replication.
 
 
 def leave_kernel(why: str) -> Mismatch:
@@ -31,7 +30,7 @@ def parts_before_kernel(folder: Folder, default: int) -> int:
 
 
 class KernelCheck:
-    """Chooses samples that cover the points, confirms crashes, and keeps the times of replications run both ways."""
+    """Chooses samples that cover the points, and confirms crashes."""
 
     def __init__(self, context: RunContext, engine: str) -> None:
         self.context, self.engine = context, engine
@@ -44,7 +43,6 @@ class KernelCheck:
         self._compared_points: set[int] = set()
         self._waiting: dict[int, Sample] = {}  # by point
         self._confirmed: set[tuple[int, int]] = set()  # failures that stock SimPy gave too
-        self._stock_s = self._native_s = 0.0
 
     def sample(self, outcome: Outcome, point: int, replication: int) -> Sample:
         """One replication of a shard, marked with whether the kernel ran it."""
@@ -53,8 +51,7 @@ class KernelCheck:
         if NATIVE_SECONDS not in outcome.work:
             return Sample(design, replication, rows)
         seconds = outcome.work[NATIVE_SECONDS] / outcome.n_finished
-        is_only_point = all((first, end) == (point, point + 1) for first, end, _, _ in outcome.done)
-        return Sample(design, replication, rows, on_kernel=True, seconds=seconds, is_only_point=is_only_point)
+        return Sample(design, replication, rows, on_kernel=True, seconds=seconds)
 
     def see(self, outcome: Outcome) -> None:
         """Keeps a replication of some points that have not been compared, since each may take other paths."""
@@ -76,7 +73,7 @@ class KernelCheck:
         """Samples of points that have not been compared, in random order, since there may not be time for all."""
         return self._choice.sample(list(self._waiting.values()), len(self._waiting))
 
-    def record(self, samples: Sequence[Sample], findings: Findings, is_isolated: bool) -> None:
+    def record(self, samples: Sequence[Sample], findings: Findings) -> None:
         """Notes that the first `findings.compared` of these samples agreed with stock SimPy."""
         compared = [sample for sample in samples[: findings.compared] if sample.on_kernel]
         if not compared:
@@ -85,15 +82,6 @@ class KernelCheck:
         self._compared_points.update(sample.design.point for sample in compared)
         self._waiting.clear()  # Later shards give other replications of the points that are left.
         self.context.writer.account(self.engine, **{COMPARED: len(compared)})
-        for place, seconds in findings.timings:
-            # A fresh process starts cold, which is fair only if the kernel did too, or if it hardly matters.
-            if is_isolated or (seconds > COSTLY_SECONDS and samples[place].is_only_point):
-                self._stock_s += seconds
-                self._native_s += samples[place].seconds
-
-    def speedup(self) -> float | None:
-        """Stock SimPy's time over the kernel's, if the check has timed replications like for like."""
-        return self._stock_s / self._native_s if self._native_s else None
 
     def confirm_crashes(self) -> None:
         """Repeats on stock SimPy each replication that took its worker down, and raises Mismatch if it ends otherwise.

@@ -19,6 +19,7 @@ from typing import Any
 from engines.fallback import Difference, Mismatch, Tier
 from orchestrator.common.progress import Progress
 from orchestrator.errors import ExperimentError
+from orchestrator.execution import stock_timing
 from orchestrator.execution.context import RunContext
 from orchestrator.execution.dispatch import Dispatch
 from orchestrator.execution.failures import AllFailed
@@ -35,8 +36,6 @@ from orchestrator.store.folder import Folder
 from orchestrator.store.writer import Writer
 
 SAMPLED_POINTS = 5
-# Stock SimPy is timed for this share of the kernel's time, within these bounds in seconds at each sampled point.
-STOCK_SHARE, STOCK_SECONDS = 0.15, (0.01, 0.15)
 Decisions = dict[str, Any]  # tables of what an engine's work decided on the way
 
 
@@ -165,9 +164,11 @@ class Scheduler(RunContext):
         while not self.pool.idle():
             self.pool.wait()
         work = [entry["work"] for entry in Folder(self.writer.path).entries_of(engine)]
-        if native_s := sum(each.get(NATIVE_SECONDS, 0.0) for each in work):
-            compute_s = sum(each.get("compute_s", 0.0) for each in work)
-            return self._time_stock(engine, sample, int(counts.sum()), native_s, compute_s)
+        if any(NATIVE_SECONDS in each for each in work):
+            # Zero stands for no figure, and replaces one that an earlier, shorter run has stored.
+            self.writer.account(engine, conventional_s=self._stock_seconds(engine, sample, int(counts.sum()), work))
+            self.writer.commit()
+            return
         if kind.why_unsupported(experiment.model, experiment.design(sample[0], conventional)):
             return
         try:
@@ -189,26 +190,37 @@ class Scheduler(RunContext):
         )
         self.writer.commit()
 
-    def _time_stock(self, engine: str, points: list[int], count: int, native_s: float, compute_s: float) -> None:
-        """Estimates what stock SimPy would have needed for an engine's `count` replications.
+    def _stock_seconds(self, engine: str, points: list[int], count: int, work: list[dict[str, Any]]) -> float:
+        """What stock SimPy would have needed for an engine's `count` replications, from a sample at `points`.
 
-        The engine took `compute_s`, of which `native_s` on the kernel. If the check has timed replications both ways,
-        its ratio serves. Otherwise a warm process times some at each of `points`.
+        It is zero if no fair figure can be had cheaply. `work` is the journal's record of the engine.
         """
         experiment, isolation = self.experiment, self.isolation(engine)
-        if speedup := isolation.kernel.speedup():
-            stock_s = speedup * native_s + (compute_s - native_s)
-        else:
-            conventional = experiment.engine_class(engine).speedup_baseline
-            designs = [experiment.design(point, conventional) for point in points]
-            seconds = min(max(STOCK_SHARE * native_s / len(points), STOCK_SECONDS[0]), STOCK_SECONDS[1])
-            arguments = experiment.engine_target(conventional), designs, seconds
+        compute_s = sum(each.get("compute_s", 0.0) for each in work)
+        native_s = sum(each.get(NATIVE_SECONDS, 0.0) for each in work)
+        workers = max(1, *(each.get("workers", 0) for each in work))
+        allowance = stock_timing.allowance_for(compute_s / workers)
+        points = stock_timing.affordable_points(points, isolation.cost() or compute_s / count, allowance)
+        conventional = experiment.engine_class(engine).speedup_baseline
+        # The kernel's side has to load the model again, as each worker did.
+        load_s = sum(each.get("compile_s", 0.0) for each in work) / workers
+        is_load_known = engine == conventional and not isolation.is_on  # Otherwise that includes a server's start.
+        if not points or (is_load_known and load_s > allowance):
+            return 0.0
+        designs = [experiment.design(point, conventional) for point in points]
+
+        def time_side(plan: stock_timing.TimingPlan, on_kernel: bool) -> list[stock_timing.Timing]:
+            arguments = experiment.engine_target(conventional), designs, plan, isolation.is_on, on_kernel
             try:
-                timings = self.pool.call(isolation.idle_checker(), "time_stock", *arguments)
+                return self.pool.call(isolation.idle_checker(), "time_simpy", *arguments)
             except (WorkerLost, ExperimentError):
-                timings = []
-            if not timings:
-                return  # The results stand, but there is no speedup to report.
-            stock_s = sum(timings) / len(timings) * count
-        self.writer.account(engine, conventional_s=stock_s)
-        self.writer.commit()
+                return []
+
+        stock = time_side(stock_timing.stock_plan(designs, allowance), on_kernel=False)
+        if not stock_timing.is_measurable(stock):
+            return 0.0
+        if engine != conventional:  # What it shares among designs shows only in its whole run, which started cold.
+            return stock_timing.whole_run_seconds(stock, count)
+        native = time_side(stock_timing.kernel_plan(stock, allowance), on_kernel=True)
+        speedup = stock_timing.speedup(stock, native)
+        return speedup * native_s + (compute_s - native_s) if speedup else 0.0

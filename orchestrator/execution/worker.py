@@ -37,6 +37,7 @@ from orchestrator.execution.output_capture import CapturedPrints, FilePrints
 from orchestrator.execution.replicator import Replicator
 from orchestrator.execution.shards import NATIVE_SECONDS, GroupFailure, Outcome, Shard, Suspended, outcome_of
 from orchestrator.execution.shared_files import ScratchFiles
+from orchestrator.execution.stock_timing import RESTART_SECONDS, Timing, TimingPlan
 from orchestrator.execution.timing import processor_seconds, warm_timings
 from orchestrator.loading.file_watch import FileWatcher
 from orchestrator.loading.model_source import ModelSource
@@ -268,15 +269,24 @@ class Worker:
         failures: list[Failure] = self._fresh_check().server.run(request).collector.failures
         return failures[0].kind if failures else None
 
-    def time_stock(self, target: str, designs: Sequence[Design], seconds: float) -> list[float]:
-        """For each design, the processor seconds of a replication on stock SimPy, timed warm for about `seconds`.
+    def time_simpy(
+        self, target: str, designs: Sequence[Design], plan: TimingPlan, is_isolated: bool, on_kernel: bool
+    ) -> list[Timing]:
+        """Times these designs on stock SimPy or on the kernel. It is empty if that cannot be done within the plan.
 
         A fresh process does this, so that the model's variables here, which may be the caller's, are not touched.
         """
-        replications = range(max(design.replications for design in designs))
-        timeout = (self._timeout + seconds) * (len(designs) + 1) if self._timeout else None
-        request = Request(load_class(target), designs, replications, timeout, timed_seconds=seconds)
-        return self._fresh_check().server.run(request).seconds_each
+        request = Request(
+            load_class(target), designs, range(1), plan.limit, isolated=is_isolated, on_kernel=on_kernel, timing=plan
+        )
+        try:
+            server = self._fresh_check().server
+            if not server.await_start() and (is_isolated or plan.limit < RESTART_SECONDS):
+                return []
+            return server.run(request).timings
+        except ServerLost:
+            self._close_check()
+            return []
 
     def _close_check(self) -> None:
         if self._check:

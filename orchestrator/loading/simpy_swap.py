@@ -210,12 +210,14 @@ class _NativeModel:
             return
         self._holders |= {id(holder): holder for holder in _holders_among(objects)}
         with self._rebound():
-            for name, value, _ in reachable(roots, package):
+            objects = list(reachable(roots, package))
+            for name, value, _ in objects:
                 is_native = id(value) in self._originals or id(type(value)) in self._originals
                 if package_of(value) in self._modules.packages and not is_native:
                     raise NotSwappable(
-                        f"it holds {name}, which was built on stock SimPy in your process, and workers=0 uses it as "
-                        "it is. Leave out workers=0, or give the model as FILE.py:NAME"
+                        f"it holds {_subclass_name(value, objects) or name}, which was built on stock SimPy in your "
+                        "process, and workers=0 uses it as it is. Leave out workers=0, or give the model as "
+                        "FILE.py:NAME"
                     )
 
     def _restore_variants(self) -> None:
@@ -241,6 +243,14 @@ class _NativeModel:
             yield
         finally:
             _rebind(self._holders.values(), self._originals)
+
+
+def _subclass_name(base: Any, objects: Iterable[Reached]) -> str | None:
+    """Names the model's own class that is derived from `base`, if it has one."""
+    for _, value, is_own in objects:
+        if is_own and issubclass(type(value), type) and any(each is base for each in value.__bases__):
+            return f"the class {value.__name__} of {value.__module__} (a subclass of {base.__name__})"
+    return None
 
 
 def _rebind(holders: Iterable[dict[str, Any] | CellType], replacements: Mapping[int, Any]) -> None:

@@ -43,6 +43,13 @@ def queue(rng, servers=1):
 """
 
 
+@pytest.fixture
+def ample_timing(monkeypatch):
+    """Even the briefest run gets a speedup."""
+    monkeypatch.setattr("orchestrator.execution.stock_timing.FREE_SECONDS", 30)
+    monkeypatch.setattr("orchestrator.execution.stock_timing.MIN_TIMED_SECONDS", 0)
+
+
 def model(body):
     """A file with the queue and more, whose function `f` is the model."""
     write("m.py", QUEUE + textwrap.dedent(body))
@@ -53,6 +60,7 @@ def is_compiled(results):
     return bool(results.performance["compiled"].all())
 
 
+@pytest.mark.usefixtures("ample_timing")
 def test_every_way_of_importing_gets_the_kernel_and_the_caller_keeps_stock(tmp_path, monkeypatch, capsys):
     write(
         "site-packages/depot/__init__.py",
@@ -118,7 +126,9 @@ def test_the_callers_own_function_gets_the_kernel_in_place_unless_it_subclasses(
     assert environment is simpy.Environment and simpy is sys.modules["simpy"]
     assert STOCK not in capsys.readouterr().err
     stock = quick(derived, replications=5)
-    assert not is_compiled(stock) and "Leave out workers=0" in capsys.readouterr().err
+    note = capsys.readouterr().err
+    assert not is_compiled(stock) and "Leave out workers=0" in note
+    assert f"the class Clock of {__name__} (a subclass of Environment)" in note
     assert_same(native, stock)
 
 
@@ -126,6 +136,7 @@ def test_the_callers_own_function_gets_the_kernel_in_place_unless_it_subclasses(
     ("body", "config", "reason"),
     [
         ("return queue(rng) + (is_native() and n == 9)", {}, "different values of value at point 9"),
+        ("return queue(rng) * (1 + 1e-14 * is_native())", {}, "different values of value"),
         ("return queue(rng) + is_native()", {"isolate": False}, "different values of value"),
         ("return queue(rng) + is_native()", {"isolate": True}, "different values of value"),
         ("return 1 / (not is_native() or n != 3) + queue(rng)", {}, "failed on the kernel alone (ZeroDivisionError"),
@@ -160,6 +171,54 @@ def test_a_leak_is_isolated_on_the_kernel_and_unseeded_draws_are_not_blamed_on_i
     with pytest.warns(UserWarning, match="cannot be reproduced"):
         results = quick(model("def f(rng):\n    return queue(rng) + os.urandom(1)[0] + os.getpid()"), replications=4)
     assert "cannot be checked while repeating" in capsys.readouterr().err and not is_compiled(results)
+
+
+@pytest.mark.parametrize(
+    ("other", "config", "reason"),
+    [
+        ("queue(rng)", {}, None),
+        ("queue(rng)", {"isolate": True}, None),
+        ("queue(rng)", {"isolate": False}, None),
+        ("queue(rng) * 0 + n", {}, "cannot be checked while repeating"),
+        ("queue(rng) + is_native()", {}, "different values of other"),
+    ],
+)
+def test_a_clock_time_is_warned_of_and_keeps_the_kernel_if_other_outputs_check_it(
+    other, config, reason, monkeypatch, capsys
+):
+    for name in ("BRIEF_SECONDS", "FIRST_CHECK_SHARE"):  # Work on stock SimPy is then too costly to check.
+        monkeypatch.setattr(f"orchestrator.execution.isolation.{name}", 0)
+    reference = model(f"import time\ndef f(rng, n):\n    return dict(run_time=time.time() % 100, other={other})")
+    with pytest.warns(UserWarning, match="changed run_time, so the results cannot be reproduced") as warnings:
+        results = quick(reference, grid={"n": [1, 2]}, replications=3, **config)
+    notes = capsys.readouterr().err
+    assert sum("cannot be reproduced" in str(each.message) for each in warnings) == 1
+    assert is_compiled(results) == (reason is None)
+    assert reason in notes if reason else STOCK not in notes
+
+
+def test_last_bits_that_stock_does_not_repeat_are_not_blamed_on_the_kernel():
+    reference = model("def f(rng):\n    return queue(rng) * (1 + 1e-15 * (os.getpid() % 10_000))")
+    assert is_compiled(quick(reference, replications=3))
+
+
+@pytest.mark.parametrize("isolate", [False, True])
+def test_both_sides_time_the_same_replications_or_there_is_no_figure(isolate, ample_timing, monkeypatch, tmp_path):
+    monkeypatch.setattr("orchestrator.execution.stock_timing.MAX_TIMED_SECONDS", 30)
+    reference = model(f"""
+        def f(rng, n):
+            with open({str(tmp_path / "calls")!r}, "a") as log:
+                print(is_native(), n, rng.random(), file=log)
+            return queue(rng)
+        """)
+    config = {"grid": {"n": [1, 2]}, "isolate": isolate, "output": "out"}
+    assert quick(reference, replications=3, **config).performance["speedup"][0] > 0
+    sides, calls = zip(*(line.split(" ", 1) for line in (tmp_path / "calls").read_text().splitlines()), strict=True)
+    assert sides[-12:] == ("False",) * 6 + ("True",) * 6
+    assert calls[-12:-6] == calls[-6:] and sorted(calls[-6:]) == sorted(calls[:6])
+    monkeypatch.setattr("orchestrator.execution.stock_timing.STOCK_LIMIT_SHARE", 0)
+    longer = quick(reference, replications=5, **config)
+    assert is_compiled(longer) and longer.performance["speedup"].isna().all()
 
 
 def test_a_failure_is_what_stock_gives():
@@ -229,6 +288,7 @@ def test_a_library_that_is_imported_late_moves_to_the_kernel_once_it_is_known(tm
         del sys.modules["late"]
 
 
+@pytest.mark.usefixtures("ample_timing")
 def test_clones_run_on_the_kernel():
     reference = model("def f(rng, branch):\n    return queue(rng) + queue(rng, branch('servers'))")
     config = {"grid": {"servers": [1, 2]}, "replications": 3, "engine": "clone"}
