@@ -267,7 +267,7 @@ class _Server:
             if request.on_kernel:
                 self._load_kernel()
                 model, designs = stack.enter_context(self._swap.active(designs))
-            self._engine = request.engine(model, False)
+            self._engine: Any = request.engine(model, False)
             return time_designs(run, designs, plan)
 
     def _load_kernel(self) -> None:

@@ -11,6 +11,7 @@ can interrupt that work, each with an exception:
 
 import math
 import sys
+import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from functools import partial
@@ -216,11 +217,12 @@ class Scheduler(RunContext):
             except (WorkerLost, ExperimentError):
                 return []
 
+        deadline = time.perf_counter() + allowance
         stock = time_side(stock_timing.stock_plan(designs, allowance), on_kernel=False)
         if not stock_timing.is_measurable(stock):
             return 0.0
         if engine != conventional:  # What it shares among designs shows only in its whole run, which started cold.
             return stock_timing.whole_run_seconds(stock, count)
-        native = time_side(stock_timing.kernel_plan(stock, allowance), on_kernel=True)
+        native = time_side(stock_timing.kernel_plan(stock, deadline - time.perf_counter()), on_kernel=True)
         speedup = stock_timing.speedup(stock, native)
         return speedup * native_s + (compute_s - native_s) if speedup else 0.0

@@ -16,9 +16,11 @@ from engines.collector import ResultCollector
 from engines.interface import Design
 from orchestrator.execution.timing import processor_seconds
 
-FREE_SECONDS, TIME_SHARE = 0.04, 0.1  # Both sides together get the larger: so long, or this share of the run.
+MIN_RUN_SECONDS = 0.5  # Forking twice, loading and warming up take about 0.1 s, which would delay a briefer run.
+TIME_SHARE = 0.1  # of the run, is the allowance for both sides together
+BRIEF_SHARE, BRIEF_SECONDS = 0.25, 0.3  # A brief run allows this larger share, up to so long.
 STOCK_LIMIT_SHARE = 0.75  # of that allowance, for all that stock SimPy's side does
-TIMED_SHARE, MAX_TIMED_SECONDS = 0.25, 0.4  # of the allowance, for stock SimPy's timed replications
+TIMED_SHARE, MAX_TIMED_SECONDS = 0.15, 0.4  # of the allowance, for stock SimPy's timed replications
 MIN_TIMED_SECONDS = 0.002  # Less than this on stock SimPy shows mostly noise.
 RESTART_SECONDS = 3.0  # the least limit that covers a side's new process, where there is no forking
 RUNS_PER_DESIGN = 4  # at the least: one to warm up and one to time, on each side
@@ -43,13 +45,15 @@ class Timing(NamedTuple):
 
 def allowance_for(run_seconds: float) -> float:
     """The seconds that timing may add to a run."""
-    return max(FREE_SECONDS, TIME_SHARE * run_seconds)
+    if run_seconds < MIN_RUN_SECONDS:
+        return 0.0
+    return max(min(BRIEF_SHARE * run_seconds, BRIEF_SECONDS), TIME_SHARE * run_seconds)
 
 
 def affordable_points(points: list[int], cost: float, allowance: float) -> list[int]:
     """All these points, three that span them, or none, if a replication on the kernel takes `cost` seconds."""
     for chosen in (points, sorted({points[0], points[len(points) // 2], points[-1]})):
-        if RUNS_PER_DESIGN * len(chosen) * cost <= allowance:
+        if RUNS_PER_DESIGN * len(chosen) * cost < allowance:
             return chosen
     return []
 
@@ -61,9 +65,9 @@ def stock_plan(designs: Sequence[Design], allowance: float) -> TimingPlan:
     return TimingPlan(counts, seconds / len(designs), STOCK_LIMIT_SHARE * allowance)
 
 
-def kernel_plan(stock: Sequence[Timing], allowance: float) -> TimingPlan:
+def kernel_plan(stock: Sequence[Timing], seconds_left: float) -> TimingPlan:
     """The kernel times the same replications, in what stock SimPy has left of the allowance."""
-    return TimingPlan([each.n_warm for each in stock], math.inf, allowance - total_seconds(stock))
+    return TimingPlan([each.n_warm for each in stock], math.inf, seconds_left)
 
 
 def end_process_after(seconds: float) -> None:
@@ -86,10 +90,6 @@ def time_designs(
         collector, warm_s = processor_seconds(partial(run, design, range(1, count + 1), plan.seconds))
         timings.append(Timing(first_s, warm_s, collector.n_finished, len(collector.failures)))
     return timings
-
-
-def total_seconds(timings: Sequence[Timing]) -> float:
-    return sum(each.first_s + each.warm_s for each in timings)
 
 
 def is_measurable(stock: Sequence[Timing]) -> bool:

@@ -46,7 +46,7 @@ def queue(rng, servers=1):
 @pytest.fixture
 def ample_timing(monkeypatch):
     """Even the briefest run gets a speedup."""
-    monkeypatch.setattr("orchestrator.execution.stock_timing.FREE_SECONDS", 30)
+    monkeypatch.setattr("orchestrator.execution.stock_timing.allowance_for", lambda seconds: 30)
     monkeypatch.setattr("orchestrator.execution.stock_timing.MIN_TIMED_SECONDS", 0)
 
 
@@ -216,7 +216,7 @@ def test_both_sides_time_the_same_replications_or_there_is_no_figure(isolate, am
     sides, calls = zip(*(line.split(" ", 1) for line in (tmp_path / "calls").read_text().splitlines()), strict=True)
     assert sides[-12:] == ("False",) * 6 + ("True",) * 6
     assert calls[-12:-6] == calls[-6:] and sorted(calls[-6:]) == sorted(calls[:6])
-    monkeypatch.setattr("orchestrator.execution.stock_timing.STOCK_LIMIT_SHARE", 0)
+    monkeypatch.setattr("orchestrator.execution.stock_timing.STOCK_LIMIT_SHARE", 0)  # The timing overruns.
     longer = quick(reference, replications=5, **config)
     assert is_compiled(longer) and longer.performance["speedup"].isna().all()
 
