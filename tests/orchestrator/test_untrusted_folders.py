@@ -78,6 +78,6 @@ def test_an_engines_name_is_not_followed_as_a_path(cli):
     name = os.path.abspath("engine")
     for file in (Path("out/manifest.json"), Path("out/journal.jsonl")):
         file.write_text(file.read_text().replace('"replicate"', json.dumps("../" * 20 + name)))
-    reply = cli("status", "out")
+    reply = cli("report", "out")
     assert reply.status == 2
     assert "There is no engine called" in reply.err
