@@ -11,7 +11,6 @@ can interrupt that work, each with an exception:
 
 import math
 import sys
-import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from functools import partial
@@ -206,7 +205,7 @@ class Scheduler(RunContext):
         # The kernel's side has to load the model again, as each worker did.
         load_s = sum(each.get("compile_s", 0.0) for each in work) / workers
         is_load_known = engine == conventional and not isolation.is_on  # Otherwise that includes a server's start.
-        if not points or (is_load_known and load_s > allowance):
+        if not points or (is_load_known and load_s > stock_timing.limit_for(allowance)):
             return 0.0
         designs = [experiment.design(point, conventional) for point in points]
 
@@ -217,12 +216,11 @@ class Scheduler(RunContext):
             except (WorkerLost, ExperimentError):
                 return []
 
-        deadline = time.perf_counter() + allowance
         stock = time_side(stock_timing.stock_plan(designs, allowance), on_kernel=False)
         if not stock_timing.is_measurable(stock):
             return 0.0
         if engine != conventional:  # What it shares among designs shows only in its whole run, which started cold.
             return stock_timing.whole_run_seconds(stock, count)
-        native = time_side(stock_timing.kernel_plan(stock, deadline - time.perf_counter()), on_kernel=True)
+        native = time_side(stock_timing.kernel_plan(stock, allowance), on_kernel=True)
         speedup = stock_timing.speedup(stock, native)
         return speedup * native_s + (compute_s - native_s) if speedup else 0.0

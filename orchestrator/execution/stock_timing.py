@@ -16,10 +16,9 @@ from engines.collector import ResultCollector
 from engines.interface import Design
 from orchestrator.execution.timing import processor_seconds
 
-MIN_RUN_SECONDS = 0.5  # Forking twice, loading and warming up take about 0.1 s, which would delay a briefer run.
 TIME_SHARE = 0.1  # of the run, is the allowance for both sides together
-BRIEF_SHARE, BRIEF_SECONDS = 0.25, 0.3  # A brief run allows this larger share, up to so long.
-STOCK_LIMIT_SHARE = 0.75  # of that allowance, for all that stock SimPy's side does
+MIN_ALLOWANCE = 0.2  # in seconds, of which a small model uses about half
+MIN_LIMIT = 1.0  # seconds on the clock for a side, so that an import or a busy machine does not cost the figure
 TIMED_SHARE, MAX_TIMED_SECONDS = 0.15, 0.4  # of the allowance, for stock SimPy's timed replications
 MIN_TIMED_SECONDS = 0.002  # Less than this on stock SimPy shows mostly noise.
 RESTART_SECONDS = 3.0  # the least limit that covers a side's new process, where there is no forking
@@ -45,9 +44,12 @@ class Timing(NamedTuple):
 
 def allowance_for(run_seconds: float) -> float:
     """The seconds that timing may add to a run."""
-    if run_seconds < MIN_RUN_SECONDS:
-        return 0.0
-    return max(min(BRIEF_SHARE * run_seconds, BRIEF_SECONDS), TIME_SHARE * run_seconds)
+    return max(TIME_SHARE * run_seconds, MIN_ALLOWANCE)
+
+
+def limit_for(allowance: float) -> float:
+    """The seconds on the clock after which a side is given up."""
+    return max(allowance, MIN_LIMIT)
 
 
 def affordable_points(points: list[int], cost: float, allowance: float) -> list[int]:
@@ -62,12 +64,12 @@ def stock_plan(designs: Sequence[Design], allowance: float) -> TimingPlan:
     """Stock SimPy times as many of each design's replications as its share of the allowance holds."""
     counts = [max(design.replications - 1, 1) for design in designs]
     seconds = min(TIMED_SHARE * allowance, MAX_TIMED_SECONDS)
-    return TimingPlan(counts, seconds / len(designs), STOCK_LIMIT_SHARE * allowance)
+    return TimingPlan(counts, seconds / len(designs), limit_for(allowance))
 
 
-def kernel_plan(stock: Sequence[Timing], seconds_left: float) -> TimingPlan:
-    """The kernel times the same replications, in what stock SimPy has left of the allowance."""
-    return TimingPlan([each.n_warm for each in stock], math.inf, seconds_left)
+def kernel_plan(stock: Sequence[Timing], allowance: float) -> TimingPlan:
+    """The kernel times the same replications."""
+    return TimingPlan([each.n_warm for each in stock], math.inf, limit_for(allowance))
 
 
 def end_process_after(seconds: float) -> None:

@@ -36,4 +36,4 @@ def test_there_is_no_figure_from_unlike_brief_or_costly_work():
     assert list(map(stock_timing.is_measurable, sides)) == [True, False, False, False]
     points = [0, 1, 2, 3, 4]
     assert [stock_timing.affordable_points(points, 1, each) for each in (21, 13, 11)] == [points, [0, 2, 4], []]
-    assert stock_timing.affordable_points(points, 1e-6, stock_timing.allowance_for(0.2)) == []
+    assert stock_timing.affordable_points(points, 1e-6, stock_timing.allowance_for(0.01)) == points
