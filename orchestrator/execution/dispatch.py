@@ -2,7 +2,8 @@
 
 Each idle worker gets the plan's next shard. A worker may stop early, when the shard's time is up, and the rest goes
 back to the plan. After a crash the replication that was running is retried on its own, and is stored as a failure if it
-goes on crashing. Random streams do not depend on the worker or the shard, so a retry changes no result.
+goes on crashing. The shard of a worker that died with its node goes back whole, and counts against no replication.
+Random streams do not depend on the worker or the shard, so a retry changes no result.
 """
 
 import sys
@@ -17,12 +18,13 @@ from orchestrator.execution.exact_jobs import ExactJobs
 from orchestrator.execution.failures import FailureWatch
 from orchestrator.execution.isolation import Isolation
 from orchestrator.execution.plan import Plan, WorkBlock
-from orchestrator.execution.pool import WorkerCrash
+from orchestrator.execution.pool import MEMORY_ADVICE, NODE_LOST, OUT_OF_MEMORY, WorkerCrash, WorkLeft
 from orchestrator.execution.shards import Outcome, Shard
 from orchestrator.execution.unused_params import unread
 from orchestrator.store.parts import failure_table
 
 ATTEMPTS = 3
+SUSPICIOUS_NODE_LOSSES = 3
 SETTLING_SECONDS = 0.25  # Estimates of the work that is left are not trusted before this.
 OVERDUE_SECONDS, COMPILE_SECONDS = 1.0, 10.0
 LEAST_SHAREABLE_SECONDS = 0.02  # Sending a briefer plan to actors takes about as long as running it.
@@ -63,6 +65,7 @@ class Dispatch:
         self.exact_jobs = ExactJobs(self)
         self.total, self.finished = plan.remaining, 0
         self.crashes: Counter[tuple[int, int]] = Counter()  # by point and replication
+        self._node_losses: Counter[tuple[int, int]] = Counter()  # by a shard's first point and replication
         self._compile_s: dict[int, float] = defaultdict(float)
         self._overdue_at: dict[int, float] = {}  # by worker
         self._submitted_at: dict[int, float] = {}
@@ -80,10 +83,12 @@ class Dispatch:
                     self.exact_jobs.distribute_one()
                 for worker, reply in self.context.pool.wait():
                     block = self.running.pop(worker)
-                    if isinstance(reply, WorkerCrash):
-                        self._handle_crash(block, reply)
-                    else:
+                    if not isinstance(reply, WorkerCrash):
                         self.receive(worker, block, reply)
+                    elif reply.reason == NODE_LOST:
+                        self._handle_node_loss(block)
+                    else:
+                        self._handle_crash(block, reply)
                 self._feed()  # Before the disk is touched, so that no worker waits for it.
                 self.tick()
             self.watch.show()
@@ -111,9 +116,12 @@ class Dispatch:
         return seconds
 
     def consider_actors(self, seconds_left: float) -> None:
-        """Lets Ray start in the background, if this much work repays it."""
+        """Lets Ray start in the background if this much work repays it, and a cluster's pool follow the work."""
         unfinished = self.total - self.finished
         self.context.consider_actors(seconds_left, unfinished if self.kind.replicated else sys.maxsize)
+        pieces = self.plan.remaining + len(self.running)
+        usable = sys.maxsize if self.exact_jobs.can_spread else pieces
+        self.context.pool.expect(WorkLeft(usable, pieces, seconds_left))
 
     def seconds_running(self) -> float:
         """Seconds on the clock so far, less those of the worker that compiled for longest."""
@@ -197,6 +205,18 @@ class Dispatch:
         if outcome.suspended:
             self.exact_jobs.continue_job(worker, outcome.suspended)
 
+    def _handle_node_loss(self, block: WorkBlock) -> None:
+        """Requeues the shard. If the same one is lost again and again, the user is told, since only they can judge."""
+        self.plan.put_back([block])
+        point, replication = cell = block.points[0], block.replications[0]
+        self._node_losses[cell] += 1
+        if self._node_losses[cell] == SUSPICIOUS_NODE_LOSSES:
+            self.reporter.note(
+                f"{SUSPICIOUS_NODE_LOSSES} nodes were lost while they ran point {point}, from replication "
+                f"{replication}. It is tried again. If the model is what ends them, as by filling their memory, "
+                "stop with Ctrl-C."
+            )
+
     def _handle_crash(self, block: WorkBlock, crash: WorkerCrash) -> None:
         """Blames the replication that was running, and requeues the others."""
         crash_report = crash.crash_report
@@ -223,6 +243,8 @@ class Dispatch:
             message = (
                 f"It crashed its worker {self.crashes[cell]} times ({cause or 'killed, out of memory, or os._exit'})."
             )
+            if crash.reason == OUT_OF_MEMORY:
+                message += f" {MEMORY_ADVICE}"
             self.fail(Failure(point, replication, "crash", message, crash_report.stack))
         else:
             where = f" in point {point}, replication {replication}" if is_known else ""

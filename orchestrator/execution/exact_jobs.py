@@ -19,11 +19,11 @@ from engines.fallback import Difference, Tier
 from engines.interface import Engine, ExactEngine, Job, Status
 from orchestrator.execution.context import RunContext
 from orchestrator.execution.plan import LONGEST_SECONDS, Plan, WorkBlock
-from orchestrator.execution.pool import WorkerLost
+from orchestrator.execution.pool import NodeLost, WorkerLost
 from orchestrator.execution.shards import GroupFailure, Outcome, Suspended, outcome_of
 
 if TYPE_CHECKING:  # Importing Ray is slow, and most runs do without it.
-    from orchestrator.execution.ray.actor_pool import ActorGroup
+    from orchestrator.execution.ray.group import ActorGroup
 
 CHECKPOINT_SECONDS, CHECKPOINT_SHARE = 3.0, 40  # Saving takes at most one part in this many of the time.
 WORTH_SPREADING_SECONDS = 5.0
@@ -83,14 +83,15 @@ class ExactJobs:
         checkpoint = list(self.writer.load_checkpoint(self.engine, block.points[0])) if place == 0 else None
         return block._replace(points=block.points[:kept]), checkpoint
 
+    @property
+    def can_spread(self) -> bool:
+        """Whether this engine's jobs can be distributed at all, so that one job may need every worker."""
+        return not (self.dispatch.kind.replicated or self.dispatch.context.experiment.config.timeout)
+
     def may_spread(self, block: WorkBlock) -> bool:
         """Whether this block's job may ask to be distributed, which needs two workers for each job that is left."""
         dispatch, context = self.dispatch, self.dispatch.context
-        if (
-            dispatch.kind.replicated
-            or dispatch.context.experiment.config.timeout
-            or block.points[0] in self._single_worker
-        ):
+        if not self.can_spread or block.points[0] in self._single_worker:
             return False
         size = context.pool.actors
         if context.may_hand_over:
@@ -146,9 +147,9 @@ class ExactJobs:
     def distribute_one(self) -> None:
         """Runs one waiting job over all the actors, until it ends or is small again.
 
-        If the group needs the interpreter, or keeps losing workers, the job is left to a single worker from then on.
+        If the group needs the interpreter, or keeps crashing, the job is left to a single worker from then on.
         """
-        from orchestrator.execution.ray.actor_pool import ActorGroup
+        from orchestrator.execution.ray.group import ActorGroup
 
         dispatch, pool, point = self.dispatch, self.dispatch.context.actor_pool, self.waiting.pop()
         assert pool is not None
@@ -181,8 +182,9 @@ class ExactJobs:
                     collector.failures = [cause]
                     collector.n_finished = 1
             group.everyone("drop_job")
-        except WorkerLost:
-            dispatch.crashes[point, 0] += 1
+        except WorkerLost as loss:
+            if not isinstance(loss, NodeLost):
+                dispatch.crashes[point, 0] += 1
             dispatch.context.reporter.note(f"A worker died; point {point} goes on from its last checkpoint.")
             if dispatch.crashes[point, 0] >= MAX_GROUP_CRASHES:
                 self._single_worker.add(point)

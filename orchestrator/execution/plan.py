@@ -14,8 +14,8 @@ PILOT_RUNS = 8
 
 
 def longest_seconds(workers: int) -> float:
-    """With many workers, longer shards keep the driver's load level."""
-    return LONGEST_SECONDS * (1 + workers // 100)
+    """With many workers, longer shards keep the driver's load level. Past ten seconds they grow more slowly."""
+    return LONGEST_SECONDS * max(min(1 + workers // 25, 10), 1 + workers // 100)
 
 
 class WorkBlock(NamedTuple):
@@ -88,7 +88,8 @@ class Plan:
 
     def take(self, workers: int) -> tuple[WorkBlock, float]:
         """The next shard and the time it should take. Shards shrink towards the end, so workers finish together."""
-        seconds = min(max(self.seconds_left() / (3 * workers), SHORTEST_SECONDS), longest_seconds(workers))
+        shortest = SHORTEST_SECONDS * (1 + workers // 20)  # The driver could not serve many workers that often.
+        seconds = min(max(self.seconds_left() / (3 * workers), shortest), longest_seconds(workers))
         size = 1  # in replications
         if self.cost:
             fair_share = -(-self.remaining // workers)  # rounded up

@@ -10,6 +10,8 @@ from orchestrator.execution.shards import Outcome, Shard
 from orchestrator.execution.worker import Worker
 
 POLL_SECONDS = 0.2
+NODE_LOST, OUT_OF_MEMORY = "its node was lost", "out of memory"  # reasons of a `WorkerCrash`
+MEMORY_ADVICE = "Use fewer workers (workers=N), make the model hold less, or give each node more memory per CPU."
 
 
 class WorkerCrash(NamedTuple):
@@ -21,6 +23,18 @@ class WorkerCrash(NamedTuple):
 
 class WorkerLost(Exception):
     """A worker died during a direct call."""
+
+
+class NodeLost(WorkerLost):
+    """The worker died with its node, which says nothing about the work that it had."""
+
+
+class WorkLeft(NamedTuple):
+    """What a plan has yet to finish, the running shards included."""
+
+    usable: int  # how many workers it could keep busy
+    pieces: int  # its replications, or its exact jobs
+    seconds: float  # that one worker would need, as far as is known
 
 
 def packed_shard(shard: Shard) -> tuple[Shard, list[tuple[Any, ...]]]:
@@ -53,6 +67,9 @@ class Pool(ABC):
     def is_retiring(self, worker: int) -> bool:
         """Whether this worker should get no more work, since others have taken over. It still answers calls."""
         return False
+
+    def expect(self, work: WorkLeft) -> None:  # noqa: B027
+        """Tells of the work that is left, so that a pool on a cluster can grow or shrink with it."""
 
     @abstractmethod
     def idle(self) -> list[int]:

@@ -300,7 +300,7 @@ def assert_agree(first, second):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:tree cut off")
 def test_one_tree_over_several_actors(monkeypatch):
-    from orchestrator.execution.ray.actor_pool import ActorGroup
+    from orchestrator.execution.ray.group import ActorGroup
 
     teams, form = set(), ActorGroup.__init__
     monkeypatch.setattr(

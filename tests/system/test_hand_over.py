@@ -19,7 +19,7 @@ from orchestrator.execution import context, exact_jobs
 from orchestrator.execution.cpus import available_cpus
 from orchestrator.execution.hand_over import HandOver
 from orchestrator.execution.ray import instance
-from orchestrator.execution.ray.actor_pool import ActorGroup
+from orchestrator.execution.ray.group import ActorGroup
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(available_cpus() < 2, reason="one processor never needs Ray")]
 
