@@ -36,6 +36,7 @@ class LoggingProcess:
             stderr=subprocess.DEVNULL,
             env=environment,
             process_group=None if sys.platform == "win32" else 0,  # Ctrl-C is for the driver.
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # the same, on Windows
         )
         _running.append(self)
 
