@@ -3,6 +3,7 @@
 import argparse
 import gc
 import os
+import re
 import shlex
 import sys
 from collections.abc import Sequence
@@ -142,7 +143,7 @@ def _status(options: argparse.Namespace) -> int:
 def _track(options: argparse.Namespace) -> int:
     from orchestrator.workflow import commands
 
-    print(f"MLflow:  {commands.track(options.folder, options.arguments)}")
+    print(f"MLflow:  {commands.track(options.folder, options.arguments, Progress())}")
     return 0
 
 
@@ -185,18 +186,23 @@ def _list(options: argparse.Namespace) -> int:
 
 def _ui(options: argparse.Namespace) -> int:
     from orchestrator.common.signals import interruptible
-    from orchestrator.store.folder import Folder
     from orchestrator.tracking.ui import serve
     from orchestrator.workflow import commands
 
-    overrides = [each for each in options.arguments if "=" in each]
-    uri = commands.single_values(overrides, ["tracking.uri"], "ui").get("tracking.uri")
-    start = Path.cwd()
-    for folder in (Folder(each) for each in options.arguments if "=" not in each):
-        uri, start = uri or folder.config.tracking.uri, Path(folder.manifest["start_folder"])
     with interruptible():
+        uri, start = commands.store_to_browse(options.arguments)
         serve(uri, start, options.port, not options.no_browser)
     return 0
+
+
+def _scrubbed(text: str, arguments: Sequence[str] | None) -> str:
+    """An error without the credentials of any URI, which a mistyped argument would bring into it."""
+    from orchestrator.common.credentials import scrubbed
+
+    for argument in sys.argv[1:] if arguments is None else arguments:
+        if match := re.search(r"[\w+.-]+://.*", argument):
+            text = scrubbed(text, match[0])
+    return scrubbed(text)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -249,7 +255,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
     options, extra = parser.parse_known_args(arguments)
     if extra and (not hasattr(options, "arguments") or any(each.startswith("-") for each in extra)):
-        parser.error(f"unrecognized arguments: {' '.join(extra)}. Settings are written KEY=VALUE.")
+        parser.error(
+            f"unrecognized arguments: {_scrubbed(' '.join(extra), arguments)}. Settings are written KEY=VALUE."
+        )
     if extra:  # Overrides that follow a flag.
         options.arguments += extra
     if not hasattr(options, "action"):
@@ -260,7 +268,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return options.action(options)
     except ExperimentError as error:
-        print(printable(f"Error: {error}"), file=sys.stderr)
+        print(printable(f"Error: {_scrubbed(str(error), arguments)}"), file=sys.stderr)
         return error.exit_status
     except KeyboardInterrupt:
         return 130

@@ -288,6 +288,18 @@ class Upstream(Section):
     def results_folder(self) -> str | None:
         return self.folder
 
+    def fixed_once_fed(self) -> Any:
+        return _without_tracking(self.as_mapping())
+
+
+def _without_tracking(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """A stage's keys, less where it is logged. That changes no result, and is stored without its credentials."""
+    return {
+        key: _without_tracking(value) if key == "upstream" and isinstance(value, Mapping) else value
+        for key, value in keys.items()
+        if key.partition(".")[0] != "tracking"
+    }
+
 
 class _Downstream(Section):
     """A section that uses the upstream stage's results."""

@@ -16,7 +16,7 @@ from orchestrator.config.interpolation import Interpolator
 from orchestrator.config.own_engines import OwnEngine
 from orchestrator.config.packaged import descriptions, load_class, option_defaults, target_of
 from orchestrator.config.request import Request
-from orchestrator.config.schema import PER_POINT, Config
+from orchestrator.config.schema import PER_POINT, Config, Tracking
 from orchestrator.config.settings import Settings
 from orchestrator.errors import ExperimentError
 from orchestrator.experiment.points import Point, expand_points, with_settings
@@ -50,6 +50,7 @@ class Experiment:
     pending: tuple[Request, dict[str, Any]] | None = None  # and the earlier stage's keys, while the points await it
     hooks: Sequence[Hooks] = ()
     own_engines: Mapping[str, OwnEngine] = field(default_factory=dict)
+    withheld_tracking: Tracking | None = None  # what the folder keeps, when this run alone is not to be logged
 
     @property
     def engines(self) -> list[str]:

@@ -23,6 +23,11 @@ from typing import Any
 import pyarrow as pa
 
 from orchestrator.common import arrow
+from orchestrator.common.credentials import (
+    arguments_without_credentials,
+    config_without_credentials,
+    without_credentials,
+)
 from orchestrator.common.yaml_text import to_yaml
 from orchestrator.config.own_engines import TARGET, OwnEngine
 from orchestrator.config.packaged import PRODUCT, defaults, option_defaults
@@ -70,16 +75,15 @@ def resolved_config(experiment: Experiment, fixed: Mapping[str, Any]) -> dict[st
     targets = {name: {TARGET: engine.target} for name, engine in experiment.own_engines.items()}
     engines = [{"name": name, **targets.get(name, {}), **plain(dict(each))} for name, each in first.engines.items()]
     config, fed = experiment.config, experiment.config.upstream_params
-    uri = config.tracking.uri
     shown = config.replace(
         **{key: plain(value) for key, value in vars(first).items() if key != "engines"},
         model=experiment.source.reference,
         params={name: label(value) for name, value in fixed.items() if name not in fed},
         grid={key: labels(axis) if type(axis) is list else axis for key, axis in config.grid.items()},
         engine=engines if len(engines) > 1 else engines[0],
-        tracking=config.tracking.replace(uri=uri and without_password(uri)),
+        tracking=experiment.withheld_tracking or config.tracking,
     )
-    return {**defaults(), **shown.as_mapping()}
+    return config_without_credentials({**defaults(), **shown.as_mapping()})
 
 
 def _is_short(value: Any) -> bool:
@@ -112,6 +116,10 @@ def planned(experiment: Experiment) -> dict[str, int]:
 
 
 def write_manifest(path: Path, manifest: Mapping[str, Any]) -> None:
+    """Stores the manifest, with no credentials in its command."""
+    if command := manifest.get("command"):
+        arguments = arguments_without_credentials(command["arguments"])
+        manifest = {**manifest, "command": {**command, "arguments": arguments}}
     write_bytes(path / "manifest.json", json.dumps(manifest, indent=2).encode())
 
 
@@ -175,12 +183,27 @@ def save_experiment(experiment: Experiment, path: Path, earlier: Mapping[str, An
     }
     if source.in_memory:
         with suppress(ExperimentError):  # A model that will not pickle is resumed by running its script again.
-            write_bytes(path / "model.pkl", pickle.dumps(vars(source.portable())))
+            portable = _without_uri(source.portable(), experiment.config.tracking.uri or "")
+            write_bytes(path / "model.pkl", pickle.dumps(vars(portable)))
     write_bytes(path / "points.json", json.dumps(stored).encode())
     table = points_table(points, experiment.config.upstream_params, experiment.config.compared_params)
     write_bytes(path / "points.parquet", parquet_bytes(table))
     write_bytes(path / "config.yaml", to_yaml(resolved_config(experiment, fixed)).encode(errors="replace"))
     write_manifest(path, {**manifest, "planned": planned(experiment)})
+
+
+def _without_uri(source: ModelSource, uri: str) -> ModelSource:
+    """A script's text and arguments are stored with its model, and may spell out the tracking URI's credentials."""
+    public = without_credentials(uri)
+    if public == uri:
+        return source
+    return dataclasses.replace(
+        source,
+        texts={name: text.replace(uri.encode(), public.encode()) for name, text in source.texts.items()},
+        script={name: text.replace(uri.encode(), public.encode()) for name, text in source.script.items()},
+        listings={name: [line.replace(uri, public) for line in lines] for name, lines in source.listings.items()},
+        arguments=[each.replace(uri, public) for each in source.arguments],
+    )
 
 
 class _SharedValues:

@@ -1,6 +1,7 @@
 """What the command line and the API both do."""
 
 import dataclasses
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, chdir, closing, contextmanager, nullcontext
 from pathlib import Path
@@ -96,8 +97,7 @@ def resume(path: str, arguments: Sequence[str], reporter: Progress) -> "Finished
     folder = Folder(path)
     if not folder.engines and (command := folder.manifest.get("command")):
         with chdir(starting_folder(folder)):
-            file, overrides = command["file"] and Path(command["file"]), [*command["arguments"], *arguments]
-            return run(Request(file, overrides, {"output": str(folder.path)}), reporter)
+            return _repeat_command(folder, command, arguments, _names_store(changes), reporter)
     bounds = {key.removeprefix("engine."): value for key, value in changes.items() if key.startswith("engine.")}
 
     def changed(settings: Settings, own_engines: Mapping[str, OwnEngine]) -> Settings:
@@ -117,26 +117,94 @@ def resume(path: str, arguments: Sequence[str], reporter: Progress) -> "Finished
             if "replications" in changes:
                 for feature in asked(experiment.config):
                     points = feature.share_replications(points)
-            yield dataclasses.replace(experiment, config=overridden_config(experiment.config, changes), points=points)
+            config = overridden_config(experiment.config, changes)
+            experiment = dataclasses.replace(experiment, config=config, points=points)
+            yield experiment if _names_store(changes) else _with_trusted_store(experiment, reporter)
 
     return _execute(adjusted, reporter)
 
 
-def track(path: str, arguments: Sequence[str]) -> str:
+def _names_store(changes: Mapping[str, Any]) -> bool:
+    """Whether a command's overrides say where to log."""
+    return "tracking.uri" in changes or (isinstance(changes.get("tracking"), Mapping) and "uri" in changes["tracking"])
+
+
+def _with_trusted_store(experiment: Experiment, reporter: Progress) -> Experiment:
+    """For an experiment whose store only its folder names. If that needs confirming, the run goes on unlogged."""
+    from orchestrator.tracking.trust import UnconfirmedStore, trusted_uri
+
+    config, settings = experiment.config, experiment.config.tracking
+    if not settings.enabled:
+        return experiment
+    try:
+        trusted = settings.replace(uri=trusted_uri(settings.uri))
+    except UnconfirmedStore as error:
+        reporter.warn(f"This run is not logged; `orchestrate track {config.output}` can do that later. {error}")
+        unlogged = config.replace(tracking=settings.replace(enabled=False))
+        return dataclasses.replace(experiment, config=unlogged, withheld_tracking=settings)
+    return dataclasses.replace(experiment, config=config.replace(tracking=trusted))
+
+
+def _repeat_command(
+    folder: "Folder", command: Mapping[str, Any], arguments: Sequence[str], names_store: bool, reporter: Progress
+) -> "Finished":
+    """Runs a folder's stored command again, with more `arguments`."""
+    # A store that was typed for an earlier stage cannot be confirmed here, so that stage logs where the last one does.
+    stored = [each for each in command["arguments"] if not re.match(r"\+*(upstream\.)+tracking(\.uri=|=\{)", each)]
+    is_from_folder = not names_store and any(re.match(r"\+*tracking(\.uri=|=\{)", each) for each in stored)
+    request = Request(command["file"] and Path(command["file"]), [*stored, *arguments], {"output": str(folder.path)})
+
+    @contextmanager
+    def opener(loading: Loading) -> Iterator[Experiment]:
+        with open_with_features(request, loading) as experiment:
+            yield _with_trusted_store(experiment, reporter) if is_from_folder else experiment
+
+    return _execute(opener, reporter)
+
+
+def track(path: str, arguments: Sequence[str], reporter: Progress) -> str:
     """Logs a folder to MLflow, and returns where to see it."""
     changes = single_values(arguments, TRACKING_KEYS, "track")
     from orchestrator.features.derived import write_derived
     from orchestrator.store.folder import Folder
     from orchestrator.store.writer import locked
     from orchestrator.tracking.tracker import Tracker
+    from orchestrator.tracking.trust import trusted_uri
 
     folder = Folder(path)
     start = Path(folder.manifest["start_folder"])
     settings = overridden_config(folder.config, changes).tracking
+    if not _names_store(changes):
+        settings = settings.replace(uri=trusted_uri(settings.uri))
     with locked(folder.path), closing(Tracker(settings, start if start.is_dir() else Path.cwd())) as tracker:
         write_derived(folder)
         tracker.begin(folder.path)
-        return tracker.finish()
+        place = tracker.finish()
+        for warning in getattr(tracker, "warnings", ()):
+            reporter.warn(warning)
+        return place
+
+
+def store_to_browse(arguments: Sequence[str]) -> tuple[str | None, Path]:
+    """The URI and the starting folder that the arguments of `ui` name. A local store is checked and made ready."""
+    from orchestrator.common.credentials import for_client, without_credentials
+    from orchestrator.store.folder import Folder
+    from orchestrator.tracking.local_store import ready_to_browse
+    from orchestrator.tracking.protocol import database_of, is_local
+    from orchestrator.tracking.tracker import locate_store
+    from orchestrator.tracking.trust import trusted_uri
+
+    uri = single_values([each for each in arguments if "=" in each], ["tracking.uri"], "ui").get("tracking.uri")
+    start = Path.cwd()
+    for folder in (Folder(each) for each in arguments if "=" not in each):
+        start, stored = Path(folder.manifest["start_folder"]), folder.config.tracking.uri
+        # A server's address is only printed, so nothing is sent to it.
+        uri = uri or (stored if stored and stored.startswith("http") else trusted_uri(stored))
+    located, home = locate_store(uri, start)
+    if is_local(located) and (database := database_of(located, home)):
+        ready_to_browse(database)
+        return uri, start
+    return without_credentials(located) if located.startswith("http") else for_client(located)[0], start
 
 
 def report(path: str, reporter: Progress) -> Path:
