@@ -15,6 +15,7 @@ from orchestrator.tracking.protocol import error_text
 from orchestrator.tracking.retries import Retries
 from orchestrator.tracking.trust import HOW_TO_SUPPLY
 
+IDENTIFYING_TAGS = ("orchestrator.id", "orchestrator.place")
 ARTIFACT_RETRIES = 3  # A server answers 500 for good if its own artifact store refuses it.
 RESERVED_SECONDS = 15.0  # of the bound on retries, which artifacts leave for ending the runs
 
@@ -72,30 +73,36 @@ class ServerClient:
                 return found.experiment_id
             raise
 
-    def create_run(self, experiment_id: str, *, tags: Mapping[str, str], **options: Any) -> Any:
-        """Asks again only after looking whether a request that failed has made the run, which our tags identify."""
+    def create_run(
+        self,
+        experiment_id: str,
+        start_time: int | None = None,
+        tags: Mapping[str, str] | None = None,
+        run_name: str | None = None,
+    ) -> Any:
+        """Asks again only after looking whether a request that failed has made the run, which its tags identify."""
+        identity = {key: (tags or {})[key] for key in IDENTIFYING_TAGS}
         failures = 0
         found: list[Any] = []
         while not found:
             try:
-                found = [self._call(self._client.create_run, experiment_id, tags=tags, **options)]
+                found = [self._call(self._client.create_run, experiment_id, start_time, tags, run_name)]
             except RunStopped:
                 if not self._retries.is_in_doubt:
                     raise
                 failures += 1
                 if failures == 1:
-                    self._doubted.append((experiment_id, tags))
+                    self._doubted.append((experiment_id, identity))
                 may_repeat = self._retries.pause(failures)
-                found = self._running(experiment_id, tags)
+                found = self._search(experiment_id, identity)
                 if not (found or may_repeat):
                     raise
         self._open_runs.add(found[0].info.run_id)
         return found[0]
 
-    def _running(self, experiment_id: str, tags: Mapping[str, str]) -> list[Any]:
-        ours = [f"tags.`{key}` = '{value}'" for key, value in tags.items() if key.startswith("orchestrator.")]
-        query = " and ".join([*ours, "attributes.status = 'RUNNING'"])
-        return list(self._call(self._client.search_runs, [experiment_id], query)) if ours else []
+    def _search(self, experiment_id: str, tags: Mapping[str, str]) -> list[Any]:
+        query = " and ".join(f"tags.`{key}` = '{value}'" for key, value in tags.items())
+        return list(self._call(self._client.search_runs, [experiment_id], query))
 
     def update_run(self, run_id: str, status: str | None = None, name: str | None = None) -> None:
         if status == "RUNNING":
@@ -110,22 +117,27 @@ class ServerClient:
                 self._delete_duplicates()
 
     def _delete_duplicates(self) -> None:
-        """A slow server may have made a run after we had looked for it. Ours have all ended, so it alone is running."""
-        while self._doubted:
-            for run in self._running(*self._doubted.pop()):
-                self._call(self._client.delete_run, run.info.run_id)
+        """A slow server may have made a run after we had looked for it. That one is left running when ours ends."""
+        for doubted in list(self._doubted):
+            runs = self._search(*doubted)
+            running = [run for run in runs if run.info.status == "RUNNING"]
+            if len(running) < len(runs):
+                for run in running:
+                    self._call(self._client.delete_run, run.info.run_id)
+                self._doubted.remove(doubted)
 
     def end_open_runs(self) -> None:
         """After an error, marks the runs that would stay running as failed, if the server will still listen."""
         self._retries.most = 2
+        with suppress(RunStopped):
+            for doubted in self._doubted:
+                self._open_runs |= {run.info.run_id for run in self._search(*doubted) if run.info.status == "RUNNING"}
         for run_id in list(self._open_runs):
             try:
                 self.set_terminated(run_id, "FAILED")
             except RunStopped:
-                if self._retries.status is None:
+                if self._retries.status is None:  # It is gone, and each further try would take as long.
                     return
-        with suppress(RunStopped):
-            self._delete_duplicates()
 
     def log_artifact(self, run_id: str, path: str, *arguments: Any) -> None:
         self._upload(self._client.log_artifact, run_id, path, *arguments)
