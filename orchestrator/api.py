@@ -144,13 +144,14 @@ run.__signature__ = inspect.signature(get_overloads(run)[0])  # type: ignore[att
 
 def _run(model: Any, config: dict[str, Any]) -> "Results":
     from engines import notes
+    from orchestrator.common.command_text import python_call
     from orchestrator.common.progress import Progress
     from orchestrator.config.request import Request
     from orchestrator.workflow import commands
 
     is_file = isinstance(model, str | os.PathLike) and str(model).lower().endswith((".yaml", ".yml"))
     keys = config if is_file or model is None else {"model": model, **config}
-    reporter = Progress(use_warnings=True)
+    reporter = Progress(use_warnings=True, command=python_call(model, config))
     with reporter.in_cell(), notes.listening(reporter.note):
         finished = commands.run(Request(Path(model) if is_file else None, keys=keys), reporter)
     from orchestrator.features.conclusions import verdicts  # It is slow to import, and bad input should fail at once.

@@ -90,9 +90,10 @@ def _request(options: argparse.Namespace) -> "Request":
 
 def _run(options: argparse.Namespace) -> int:
     from engines import notes
+    from orchestrator.common.command_text import shell_command
     from orchestrator.workflow import commands
 
-    reporter = Progress(on_results=_print_results)
+    reporter = Progress(on_results=_print_results, command=shell_command("run", options.arguments))
     with notes.listening(reporter.note):
         request = _request(options)
         if options.cfg:
@@ -119,9 +120,13 @@ def _verify(options: argparse.Namespace) -> int:
 
 
 def _resume(options: argparse.Namespace) -> int:
+    from orchestrator.common.command_text import shell_command
     from orchestrator.workflow import commands
 
-    return _close(commands.resume(options.folder, options.arguments, Progress(on_results=_print_results)))
+    # Without overrides, it adds nothing to the command that began the run.
+    command = shell_command("resume", [options.folder, *options.arguments]) if options.arguments else None
+    reporter = Progress(on_results=_print_results, command=command)
+    return _close(commands.resume(options.folder, options.arguments, reporter))
 
 
 def _status(options: argparse.Namespace) -> int:

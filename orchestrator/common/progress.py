@@ -60,9 +60,15 @@ class _Status:
 class Progress:
     """Shows a run's notes, warnings and progress bars. With `use_warnings`, warnings go through Python's own."""
 
-    def __init__(self, use_warnings: bool = False, on_results: Callable[..., None] = lambda *_: None) -> None:
-        """`on_results` gets the folder and its summary as soon as they exist, before the report and MLflow."""
-        self.use_warnings, self.on_results = use_warnings, on_results
+    def __init__(
+        self, use_warnings: bool = False, on_results: Callable[..., None] = lambda *_: None, command: str | None = None
+    ) -> None:
+        """`on_results` gets the folder and its summary as soon as they exist, before the report and MLflow.
+
+        `command` is what the user typed or called, for the run's record.
+        """
+        self.use_warnings, self.on_results, self.command = use_warnings, on_results, command
+        self.follower: Callable[[str], Update] | None = None  # It is given each bar's label, and follows that work too.
         self._stream = sys.stderr  # It is bound now, because a model's prints are diverted later.
         self._said: set[str] = set()
         self._held: list[str] = []
@@ -123,6 +129,18 @@ class Progress:
     @contextmanager
     def progress(self, label: str, total: int) -> Iterator[Update]:
         """Gives a function to call with the amount done. It draws a bar, or in a log file a line now and then."""
+        follow = self.follower(label) if self.follower else None
+        with self._bar(label, total) as draw:
+
+            def update(done: float) -> None:
+                draw(done)
+                if follow:
+                    follow(done)
+
+            yield update
+
+    @contextmanager
+    def _bar(self, label: str, total: int) -> Iterator[Update]:
         if self._notebook_bar:
             update = self._in_notebook(self._notebook_bar, label, total)
             update(0)

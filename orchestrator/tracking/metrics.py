@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -49,6 +49,12 @@ def flag_tags(rows: pa.Table, keys: Keys) -> dict[str, str]:
     """NAME.flag for each final output that has one."""
     finals = rows.filter(rows["time"].is_null())[:MAX_OUTPUTS].to_pylist()
     return {f"{keys[row['output']]}.flag": row["flag"] for row in finals if row.get("flag")}
+
+
+def name_tags(names: Sequence[str], keys: Keys) -> dict[str, str]:
+    """KEY.name, with the true name, for each of these that has been logged under another key."""
+    renamed = [name for name in names if keys.get(name, name) != name]
+    return {f"{keys[name]}.name": name[:1000] for name in renamed[:MAX_OUTPUTS]}
 
 
 def output_metrics(rows: pa.Table, keys: Keys, most_steps: int) -> list[Metric]:

@@ -3,16 +3,23 @@
 A request has a `kind`, which names a method of `service.Session`, and that method's arguments. So a new kind of request
 is a new method. The driver never waits for a request to be done, except the last:
 
-    open    the store and the environment; it starts a session
-    runs    the parent and its children
-    files   artifacts of the parent; any number of these
-    end     ends the session, after which another may be opened
+    open      the store and the environment; it starts a session
+    start     a run has begun; `track` sends none
+    progress  how much of it is done; any number of these
+    runs      the parent and its children
+    files     artifacts of the parent; any number of these
+    stop      the run was interrupted, has failed, or was refused
+    end       ends the session, after which another may be opened
+
+If the requests cease after `start` and before `end`, the driver was killed, which counts as a `stop`.
 
 The process replies `{"step": NAME}` as each step begins, to show that it is alive. It answers `end` with
 `{"experiment_id": ID}`, or with `{"error": TEXT}` for the first request that failed. Requests must be safe to repeat,
 since a session may be started again from its beginning.
 """
 
+import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -21,6 +28,14 @@ Metric = tuple[str, float, int]  # key, value and step
 VIEW = "latest"  # the saved view of the runs table, which shows the latest run's parameters and means
 VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
 SQLITE = "sqlite:///"
+ID_TAG, PLACE_TAG, DIGEST_TAG = "orchestrator.id", "orchestrator.place", "orchestrator.digest"
+LOGGED_TAG = "orchestrator.logged"  # when a parent was last started, resumed or tracked, in milliseconds
+STEP_TAG = "orchestrator.step"  # the highest step of a parent's metrics, apart from its histories
+NOTE_TAG, ANSWER_TAG = "mlflow.note.content", "answer"
+PARENT = "parent"  # the place of a parent run
+REFUSED = "REFUSED"  # in `stop`, in place of one of MLflow's statuses
+ESTIMATE_ENDINGS = (".mean", ".ci_low", ".ci_high", ".lowest", ".highest")  # of a parent's metrics
+PROGRESS_COLUMNS = ("progress", "replications_done", "replications_per_s")
 
 
 class Run(TypedDict):
@@ -45,6 +60,48 @@ class ParentRun(Run):
 
     histories: list[tuple[dict[str, str], list[Metric]]]
     status: str
+    started: float  # in seconds since 1970, as are all times here
+    ended: float
+
+
+class Opening(TypedDict):
+    """A run as it begins. A resumed one `started` earlier than it `began`, and has some work `done` already."""
+
+    folder_id: str
+    experiment: str
+    parent: Run
+    path: str
+    origin: str  # the end of its description
+    source: str  # the model's file, or else the project's folder
+    started: float
+    began: float
+    due: float  # when to create the parent; most bad input is refused before then, and leaves no trace
+    done: float
+    planned: int | None
+
+
+class Interim(TypedDict):
+    """The estimates so far: as metrics, in one line, and as tables. `columns` are the metrics to show."""
+
+    metrics: list[Metric]
+    answer: str
+    columns: list[str]
+    tables: str
+
+
+def description(*paragraphs: str) -> str:
+    """A run's description, in Markdown."""
+    return "\n\n".join(filter(None, paragraphs))
+
+
+def view_of(metrics: Iterable[str], params: Iterable[str] = (), child_metrics: Iterable[str] = ()) -> str:
+    """A saved view with the parent's answer and `metrics`, and then the children's. MLflow's own view hides all."""
+    columns = [f"metrics.`{key}`" for key in metrics]
+    columns += [f"tags.`{ANSWER_TAG}`"]
+    columns += [f"params.`{key}`" for key in params]
+    columns += [f"metrics.`{key}`" for key in child_metrics]
+    columns = list(dict.fromkeys(columns))
+    return json.dumps({"selectedColumns": columns, "columnOrder": columns}, ensure_ascii=False)
 
 
 def database_of(uri: str, home: Path) -> Path | None:

@@ -4,6 +4,8 @@ This module imports little, so that a command can start that process before anyt
 """
 
 import os
+import threading
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,7 +13,7 @@ from typing import TYPE_CHECKING
 from orchestrator.common.write_errors import why_read_only
 from orchestrator.errors import RunStopped
 from orchestrator.tracking.process import LoggingProcess
-from orchestrator.tracking.protocol import VIEW, Message, database_of, error_text, is_local
+from orchestrator.tracking.protocol import REFUSED, VIEW, Message, Opening, database_of, error_text, is_local
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -31,6 +33,8 @@ QUIET = {
 IMPATIENT = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_HTTP_REQUEST_TIMEOUT": "20"}
 # The longest silences: while MLflow is imported, before a server's first answer, and between steps.
 START_SECONDS, CONNECT_SECONDS, STEP_SECONDS = 120.0, 5.0, 20.0
+STOP_SECONDS = 15.0  # the longest wait to log a run that was interrupted or has failed
+QUIET_START_SECONDS = 1.0  # before the parent appears
 REPORT_FILES = ("report.html", "figures")
 
 
@@ -69,9 +73,52 @@ class Tracker:
         self.uri, self.home = locate_store(settings.uri, start_folder)
         self._error: str | None = None
         self._is_finished = False
+        self._due: float | None = None  # when the parent appears, if the run is followed from its start
+        self._waiter: threading.Thread | None = None
+        self._has_replied = threading.Event()
+        self._reply: Message = {"error": "it did not answer"}
         environment = _environment()
         self._process = LoggingProcess.take(is_local(self.uri), environment, (self.uri, self.home))
         self._process.send("open", uri=self.uri, home=str(self.home), environment=environment)
+
+    def start(self, folder: "Folder", source: Path, began: float) -> None:
+        """Has the run shown as running. `source` is the model's file, or else its project's folder."""
+        from orchestrator.store.history import start_of
+        from orchestrator.tracking.headline import origin_text
+        from orchestrator.tracking.records import first_record
+
+        self._due = time.time() + QUIET_START_SECONDS
+        opening = Opening(
+            folder_id=folder.manifest["id"],
+            experiment=self._experiment(folder),
+            parent=first_record(folder),
+            path=str(folder.path),
+            origin=origin_text(folder),
+            source=str(source),
+            started=start_of(folder),
+            began=began,
+            due=self._due,
+            done=sum(folder.coverage[engine].count for engine in folder.engines),
+            planned=sum(folder.manifest["planned"].values()) if folder.is_decided else None,
+        )
+        self._process.send("start", opening=opening)
+
+    def _experiment(self, folder: "Folder") -> str:
+        return str(self.settings.experiment or folder.config.name)
+
+    def progress(self, done: float, planned: int | None, task: str) -> None:
+        """Passes on how much is done. It returns at once."""
+        self._process.send("progress", done=done, planned=planned, task=task)
+
+    def stop(self, status: str, reason: str) -> None:
+        """Ends a started run that will not `finish`, as KILLED, FAILED or REFUSED. It raises no error of its own."""
+        from orchestrator.common.command_text import masked
+
+        if self._due is None or (status == REFUSED and time.time() < self._due - 0.1):
+            return  # Nothing has been logged.
+        if not self._waiter:
+            self._process.send("stop", status=status, reason=masked(reason), ended=time.time())
+        self._is_finished = "error" not in self._await_end(STOP_SECONDS)
 
     def begin(self, path: Path, folder: "Folder | None" = None, summary: "pa.Table | None" = None) -> None:
         """Has the results logged, while the caller may still write the report. What is not given is read."""
@@ -86,7 +133,7 @@ class Tracker:
             self._process.send(
                 "runs",
                 folder_id=folder.manifest["id"],
-                experiment=str(self.settings.experiment or folder.config.name),
+                experiment=self._experiment(folder),
                 parent=records.parent,
                 children=records.children,
                 view=records.view,
@@ -99,6 +146,8 @@ class Tracker:
         """Has the report logged, waits until all is stored, and returns a line that says where to look."""
         from orchestrator.store.definition import without_password
 
+        if self._error:
+            self.stop("FAILED", f"Its results could not be logged: {self._error}")
         reply = {"error": self._error} if self._error else self._end()
         self._is_finished = "error" not in reply
         if "error" in reply and (cause := self._why_read_only()):
@@ -117,8 +166,22 @@ class Tracker:
 
     def _end(self) -> Message:
         self._process.send("files", paths=[str(self._path.absolute() / name) for name in REPORT_FILES])
-        self._process.send("end")
-        return self._process.outcome(self._patience)
+        return self._await_end()
+
+    def _await_end(self, seconds: float | None = None) -> Message:
+        """Ends the session. A thread does the waiting, so that after Ctrl-C it can be taken up again."""
+
+        def wait() -> None:
+            self._reply = self._process.outcome(self._patience)
+            self._has_replied.set()
+
+        if not self._waiter:
+            self._process.send("end")
+            self._waiter = threading.Thread(target=wait, daemon=True)
+            self._waiter.start()
+        if self._has_replied.wait(seconds):
+            self._waiter.join()
+        return self._reply
 
     def _patience(self, step: str | None) -> float:
         if step is None or self.uri.startswith("sqlite"):

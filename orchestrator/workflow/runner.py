@@ -4,6 +4,7 @@ import itertools
 import os
 import re
 import shutil
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from datetime import datetime
@@ -30,6 +31,7 @@ from orchestrator.features.derived import result_warnings, write_derived, write_
 from orchestrator.report.plotter import Plotter
 from orchestrator.store.definition import first_manifest, save_experiment, write_manifest
 from orchestrator.store.folder import Folder
+from orchestrator.store.history import record_end, with_start
 from orchestrator.store.named_inputs import Mentions
 from orchestrator.store.parts import concatenate
 from orchestrator.store.resume import extend
@@ -39,6 +41,7 @@ from orchestrator.store.writer import Writer, clear_results, locked
 from orchestrator.summary.estimates import with_points
 from orchestrator.summary.performance import is_measured, work_of
 from orchestrator.tracking.tracker import Tracker
+from orchestrator.workflow.following import Follower, followed
 from orchestrator.workflow.opening import Opened, opened
 from orchestrator.workflow.size import size_before_feeding, size_of
 from orchestrator.workflow.stages import with_upstream
@@ -92,7 +95,7 @@ def _output_folder(experiment: Experiment) -> Iterator[Path]:
 
 
 def _join_stored(
-    experiment: Experiment, path: Path, reporter: Progress, show_size: Callable[[str], None]
+    experiment: Experiment, path: Path, reporter: Progress, show_size: Callable[[str], None], began: float
 ) -> tuple[Experiment, InputRecord]:
     """Joins the experiment to what its folder holds, and stores its definition there."""
     earlier = Folder(path) if (path / "manifest.json").exists() else None
@@ -124,7 +127,7 @@ def _join_stored(
     first_versions = {name: manifest.get("versions", {}).get(name, version) for name, version in libraries.items()}
     record = InputRecord(mentions, path, earlier)
     manifest = {
-        **manifest,
+        **with_start(manifest, began, reporter.command, is_new=earlier is None),
         "libraries": first_versions | manifest.get("libraries", {}),
         "landmark": _landmark(experiment, record),
     }
@@ -157,10 +160,11 @@ def execute(stage: Opened, reporter: Progress, is_stage: bool = False) -> Finish
             if experiment.pending:
                 show_size(size_before_feeding(experiment))
                 experiment = with_upstream(experiment, path, reporter, _run_stage)
-            experiment, record = _join_stored(experiment, path, reporter, show_size)
+            began = time.time()
+            experiment, record = _join_stored(experiment, path, reporter, show_size, began)
             worker = Worker(experiment.source, experiment.model, experiment.config.compile, stage.prints, stage.inputs)
             with record.sparing_outputs():
-                return _finish(experiment, path, reporter, worker, is_stage)
+                return _finish(experiment, path, reporter, worker, is_stage, began)
         except KeyboardInterrupt:
             if not is_stage:
                 reporter.note(f"Interrupted. Finished work is stored; continue with `orchestrate resume {path}`.")
@@ -172,16 +176,20 @@ def _run_stage(request: Request, reporter: Progress) -> None:
         execute(stage, reporter, is_stage=True)
 
 
-def _finish(experiment: Experiment, path: Path, reporter: Progress, worker: Worker, is_stage: bool) -> Finished:
+def _finish(
+    experiment: Experiment, path: Path, reporter: Progress, worker: Worker, is_stage: bool, began: float
+) -> Finished:
     """Simulates what the folder lacks, and then derives, warns, prints, reports and tracks, in that order."""
     settings = experiment.config.tracking
     with (
         closing(Plotter()) if experiment.config.report else nullcontext() as plotter,  # It forks, so it comes first.
         closing(Tracker(settings, experiment.start_folder)) if settings.enabled else nullcontext() as tracker,
+        followed(tracker, experiment, path, began),
     ):
-        _simulate(experiment, path, reporter, worker)
+        _simulate(experiment, path, reporter, worker, tracker)
         folder = Folder(path)
         summary = write_derived(folder)
+        record_end(folder)
         if plotter:
             plotter.begin(path)
         warnings = result_warnings(folder, summary)
@@ -211,7 +219,7 @@ def _note_unusable_cache(folder: Folder, reporter: Progress) -> None:
         reporter.note(f"Each run compiles anew, since the cache {fault}. Set ORCHESTRATOR_CACHE to a writable folder.")
 
 
-def _simulate(experiment: Experiment, path: Path, reporter: Progress, worker: Worker) -> None:
+def _simulate(experiment: Experiment, path: Path, reporter: Progress, worker: Worker, tracker: Tracker | None) -> None:
     """Runs each engine in turn. One whose every replication fails is only warned of, unless all are like that."""
     writer = Writer(path)
     writer.log(worker.prints.take())
@@ -221,6 +229,8 @@ def _simulate(experiment: Experiment, path: Path, reporter: Progress, worker: Wo
     decided = []
     with ExitStack() as stack:
         stack.callback(worker.close)
+        if tracker:
+            stack.enter_context(Follower(tracker, experiment, writer).listening(reporter))
         scheduler = Scheduler(experiment, writer, reporter, worker, stack)
         counts = {engine: writer.coverage[engine].count for engine in experiment.engines}
         for engine in experiment.engines:

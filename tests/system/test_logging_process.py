@@ -39,7 +39,9 @@ def query(database, text):
 
 def means(database=STORE):
     assert query(database, "select distinct status from runs") == [("FINISHED",)]
-    return [value for (value,) in query(database, "select value from metrics where key = 'x.mean'")]
+    children = "select run_uuid from tags where key = 'mlflow.parentRunId'"
+    found = query(database, f"select value from metrics where key = 'x.mean' and run_uuid in ({children})")
+    return [value for (value,) in found]
 
 
 def run():
