@@ -39,6 +39,7 @@ from orchestrator.store.stored_inputs import InputRecord
 from orchestrator.store.versions import library_versions, version_warning
 from orchestrator.store.writer import Writer, clear_results, locked
 from orchestrator.summary.estimates import with_points
+from orchestrator.summary.on_workers import store_large_summary
 from orchestrator.summary.performance import is_measured, work_of
 from orchestrator.tracking.tracker import Tracker
 from orchestrator.workflow.following import Follower, followed
@@ -252,6 +253,7 @@ def _simulate(experiment: Experiment, path: Path, reporter: Progress, worker: Wo
             work, count = work_of(folder, engine), writer.coverage[engine].count
             if count and not is_measured(folder, engine) and (count > counts[engine] or "conventional_s" not in work):
                 scheduler.time_conventional(engine, compile=not work["interpreted"])
+        store_large_summary(scheduler)
 
 
 def _run_engine(scheduler: Scheduler, engine: str) -> Tables:
