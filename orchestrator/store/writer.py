@@ -33,6 +33,7 @@ from orchestrator.store.parts import SCHEMAS, TABLE, concatenate
 LOCK = ".lock"
 TIER = "tier"  # in a journal entry, once the audit has ruled out a fast path
 MAX_BUFFERED, MAX_LOGGED = 24 << 20, 200 << 20
+LEAST_RESERVED = 256 << 10
 OWN_FILES = {
     "journal": "jsonl",
     "summary": "parquet csv",
@@ -66,6 +67,10 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 def write_bytes(path: Path, data: bytes | memoryview) -> None:
     with replacing(path) as file:
+        if len(data) >= LEAST_RESERVED and hasattr(os, "posix_fallocate"):
+            # With its room reserved, a write to ext4 takes a fraction of the processor time.
+            with suppress(OSError):  # If the disk is full, the write says so.
+                os.posix_fallocate(file.fileno(), 0, len(data))
         file.write(data)
 
 
