@@ -282,6 +282,18 @@ class WorkerGroup(Protocol):
     def get(self, handles: list[Any]) -> list[Any]:
         """Waits for the calls behind `handles`, and returns their values in the same order."""
 
+    def exchange(self, send: str, receive: str, *arguments: Any) -> list[Any]:
+        """Has the processes send parcels straight to each other, and waits until all have taken theirs.
+
+        Args:
+            send: A method of every partition. It returns a dict of parcels, by the number of the process to get each.
+            receive: The method that is then called on every partition, with its parcels in the order of their senders.
+            *arguments: The arguments of `send`, the same for all.
+
+        Returns:
+            What `receive` returned in each process.
+        """
+
 
 class ExactEngine(Engine):
     """An engine that computes each design's distribution once, as a `Job` that can be saved and distributed.

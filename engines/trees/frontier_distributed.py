@@ -4,6 +4,9 @@ When merging, each worker owns a range of keys, chosen anew at each level from a
 sort. A level has two rounds: every worker expands its states and sends away the successors that others own, and then
 merges in those that it was sent. Unlike a hash, ranges keep neighbouring states together, so most successors never
 leave their process. Without merging, nothing need be sent.
+
+The successors go from worker to worker (`WorkerGroup.exchange`). The coordinator sees only a summary from each, with
+a sample that is thinned in a large group, so that choosing the ranges stays cheap.
 """
 
 import itertools
@@ -25,7 +28,9 @@ from engines.trees.hash_index import copy
 from engines.trees.progress import UNLIMITED, ExpansionProgress, LevelDistribution
 from engines.trees.tally import Tally
 
-SAMPLE_ROWS = 4096
+SAMPLE_ROWS = 4096  # the successors that each worker samples
+# The coordinator is sent this many keys in all, or more if a worker's share would be under the minimum.
+GROUP_SAMPLE_KEYS, MIN_SAMPLE_KEYS = 8 * SAMPLE_ROWS, 64
 
 
 class PartitionSummary(NamedTuple):
@@ -85,6 +90,20 @@ def sample_successors(step: StepCall, parents: Words, count: int, sample: Words)
     return taken
 
 
+def thinned(keys: np.ndarray, order: np.ndarray, rank: int, n_workers: int) -> np.ndarray:
+    """A worker's share of the group's sample: evenly spaced quantiles of its `keys`, with words compared in `order`.
+
+    Quantiles balance the ranges far better than as many random keys. Each worker's are shifted by its rank, or else
+    workers whose keys are spread alike would all send the same few.
+    """
+    wanted = max(GROUP_SAMPLE_KEYS // n_workers, MIN_SAMPLE_KEYS)
+    if len(keys) <= wanted:
+        return keys
+    ranked = np.lexsort(keys[:, order].T[::-1])
+    quantiles = (np.arange(wanted) + (rank + 0.5) / n_workers) / wanted
+    return keys[ranked[(quantiles * len(keys)).astype(int)]]
+
+
 class Partition:
     """One worker's part of the frontier. The coordinator calls its public methods through the WorkerGroup."""
 
@@ -92,7 +111,13 @@ class Partition:
         self.expander = expander
         self.merging = merging
         self.away = 0  # rows of the level that have been sent to their owners
+        self.order = np.arange(expander.program.key_width)  # as in the latest KeyRanges
         self._received: list[np.ndarray] = [np.empty((0, expander.stride), np.int64)]
+
+    def set_rank(self, rank: int, n_workers: int) -> None:
+        """Tells this worker its place in the group."""
+        self.rank = rank
+        self.n_workers = n_workers
 
     def receive(self, rows: np.ndarray) -> None:
         """Takes some of the rows to begin with."""
@@ -105,23 +130,26 @@ class Partition:
         self.levels.replace(self._received)
         return self._summarise()
 
-    def expand(self, order: np.ndarray, bounds: np.ndarray, rank: int) -> list[np.ndarray]:
+    def expand(self, order: np.ndarray, bounds: np.ndarray) -> dict[int, np.ndarray]:
         """Expands this worker's states, and takes out the successors that each of the others owns. See KeyRanges."""
         rows = self.levels.build_next()
-        n_workers = len(bounds) + 1
+        self.order = order
         found = np.empty(len(rows), np.int64)
-        ranges = KeyRanges(order.copy(), len(order), bounds.flatten(), n_workers)
-        count = call_compiled(find_owners, rows.ravel(), len(rows), self.expander.stride, ranges, rank, found)
-        numbers, owners = np.divmod(found[:count], n_workers)
-        messages = [rows.take(numbers[owners == owner], axis=0) for owner in range(n_workers)]
+        ranges = KeyRanges(order.copy(), len(order), bounds.flatten(), self.n_workers)
+        count = call_compiled(find_owners, rows.ravel(), len(rows), self.expander.stride, ranges, self.rank, found)
+        numbers, owners = np.divmod(found[:count], self.n_workers)
+        # In the smallest type that holds them, the owners are sorted by radix, in linear time.
+        by_owner = np.argsort(owners.astype(np.min_scalar_type(self.n_workers)), kind="stable")
+        parts = np.split(by_owner, np.cumsum(np.bincount(owners))[:-1])
+        parcels = {owner: rows.take(numbers[part], axis=0) for owner, part in enumerate(parts) if len(part)}
         rows[numbers, -1] = 0  # A row without probability is passed over.
         self.away = len(numbers)
-        return messages
+        return parcels
 
-    def finish_level(self, *messages: np.ndarray) -> PartitionSummary:
+    def finish_level(self, *parcels: np.ndarray) -> PartitionSummary:
         """Adds the rows that the other workers sent, and moves on to the next level."""
-        for message in messages:
-            self.levels.absorb(message)
+        for parcel in parcels:
+            self.levels.absorb(parcel)
         self.levels.advance(self.levels.so_far.level + 1, 0.0, UNLIMITED)
         return self._summarise()
 
@@ -133,9 +161,9 @@ class Partition:
         parents = rows[:: len(rows) // SAMPLE_ROWS + 1].copy()
         sample = np.empty((len(parents), expander.width), np.int64)
         taken = call_compiled(sample_successors, expander.step_call(), parents.ravel(), len(parents), sample.ravel())
-        return PartitionSummary(
-            so_far, len(rows) - self.away, levels.live, sample[:taken, : expander.program.key_width]
-        )
+        keys = sample[: taken if self.merging else 0, : expander.program.key_width]
+        keys = thinned(keys, self.order, self.rank, self.n_workers)
+        return PartitionSummary(so_far, len(rows) - self.away, levels.live, keys)
 
     def chunk(self, start: int) -> np.ndarray:
         """Some rows from `start` on, for a snapshot."""
@@ -154,7 +182,7 @@ class DistributedFrontier(Frontier):
         self.group = group
         self.merging = merging
         self.order: np.ndarray | None = None
-        handed: list[Any] = []
+        handed = [group.call(rank, "set_rank", rank, group.size) for rank in range(group.size)]
         for number in range(1, len(snapshot)):  # A piece at a time, so that the object store never holds them all.
             rows = snapshot[number].rows
             shares = (number - 1 + np.arange(len(rows)) / len(rows)) / (len(snapshot) - 1)
@@ -165,27 +193,23 @@ class DistributedFrontier(Frontier):
                 group.call(rank, "receive", rows.compress(owners == rank, 0))
                 for rank in np.flatnonzero(np.bincount(owners)).tolist()
             ]
+        group.get(handed)
         self._collect(self._broadcast("begin", self.so_far.level))
 
     def _broadcast(self, method: str, *arguments: Any) -> list[Any]:
-        """Starts the same call on every worker, and returns the handles."""
-        return [self.group.call(rank, method, *arguments) for rank in range(self.group.size)]
+        """Makes the same call on every worker, and returns the results."""
+        return self.group.get([self.group.call(rank, method, *arguments) for rank in range(self.group.size)])
 
-    def _collect(self, handles: list[Any]) -> None:
-        """Waits for the workers' summaries, and adds them up."""
-        self.summaries: list[PartitionSummary] = self.group.get(handles)
+    def _collect(self, summaries: list[PartitionSummary]) -> None:
+        """Adds up the workers' summaries."""
+        self.summaries = summaries
         for summary in self.summaries:
             self.so_far.absorb(summary.so_far)
         self.count = sum(summary.size for summary in self.summaries)
 
     def advance(self, last_level: int, tolerance: float, max_count: int) -> None:
-        group = self.group
         if self.merging:
-            order, bounds = self._ranges()
-            ranks = range(group.size)
-            sent = [group.call(rank, "expand", order, bounds, rank, returns=group.size) for rank in ranks]
-            inboxes = [[messages[rank] for messages in sent] for rank in ranks]
-            self._collect([group.call(rank, "finish_level", *inboxes[rank]) for rank in ranks])
+            self._collect(self.group.exchange("expand", "finish_level", *self._ranges()))
         else:
             self._collect(self._broadcast("finish_level"))
         if self.count > (limit := self.design.options["max_states"]):
@@ -221,7 +245,7 @@ class DistributedFrontier(Frontier):
 
     def read(self, with_live: bool) -> LevelDistribution:
         tally = Tally()
-        parts = self.group.get(self._broadcast("read", with_live))
+        parts = self._broadcast("read", with_live)
         for part in parts:
             tally.add_tally(part.tally)
         return LevelDistribution(tally, sum(part.unresolved for part in parts), sum(part.nodes for part in parts))
