@@ -1,24 +1,24 @@
 """Serves MLflow's pages for a local store."""
 
+import json
 import os
 import socket
-import sqlite3
 import subprocess
 import sys
 import time
+import urllib.error
 import urllib.request
 import webbrowser
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from orchestrator.common.processes import end_processes
 from orchestrator.errors import ExperimentError, RunStopped
-from orchestrator.tracking.protocol import VIEW_TAG
-from orchestrator.tracking.tracker import QUIET, locate_store, runs_page
+from orchestrator.tracking.protocol import database_of
+from orchestrator.tracking.tracker import DEFAULT_STORE, QUIET, locate_store
 
-LATEST = """
-    select experiment_id, experiment_id in (select experiment_id from experiment_tags where key = ?)
-    from runs where lifecycle_stage = 'active' order by start_time desc limit 1"""
+LATEST_PATH = "/orchestrator/latest"
+STORE_VARIABLE = "ORCHESTRATOR_UI_STORE"
 
 
 def _free_port(wanted: int | None) -> int:
@@ -29,12 +29,16 @@ def _free_port(wanted: int | None) -> int:
     raise ExperimentError(f"Port {wanted} is not free. Choose another with --port.")
 
 
-def _is_up(server: str) -> bool:
+def _latest_page(server: str) -> str | None:
+    """The address of the latest run's table, once the server answers."""
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     try:
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{server}/health", timeout=2):
-            return True
+        with opener.open(server + LATEST_PATH, timeout=30) as reply:
+            return server + json.load(reply)["page"]
+    except urllib.error.HTTPError:  # It is up, and its own page will say what is wrong.
+        return server
     except OSError:
-        return False
+        return None
 
 
 def serve(uri: str | None, start_folder: Path, port: int | None, browse: bool) -> None:
@@ -43,24 +47,23 @@ def serve(uri: str | None, start_folder: Path, port: int | None, browse: bool) -
     if uri.startswith("http"):
         print(f"The runs are on the MLflow server at {uri}")
         return
-    experiment_id, has_view = "0", False
-    if uri.startswith("sqlite:///"):
-        database = home / uri.removeprefix("sqlite:///")
-        if not database.is_file():
-            raise ExperimentError(
-                f"There is no MLflow store at {database}. Run an experiment here first, or name a results folder."
-            )
-        with suppress(sqlite3.Error, TypeError), closing(sqlite3.connect(database)) as connection:
-            experiment_id, has_view = connection.execute(LATEST, [VIEW_TAG]).fetchone()
     port = _free_port(port)
+    if (database := database_of(uri, home)) and not database.is_file():
+        if uri != DEFAULT_STORE and not database.parent.is_dir():
+            raise ExperimentError(f"There is no MLflow store at {database}, nor its folder. Check tracking.uri.")
+        print(f"There is no MLflow store at {database} yet, so an empty one is made.", file=sys.stderr)
+    try:
+        home.mkdir(exist_ok=True)
+    except OSError as error:
+        raise ExperimentError(f"Cannot create {home}: {error.strerror}. Name a results folder instead.") from None
     server = f"http://127.0.0.1:{port}"
-    options = ["--backend-store-uri", uri, "--host", "127.0.0.1", "--port", str(port), "--workers", "1"]
     process = subprocess.Popen(
-        [sys.executable, "-P", "-m", "mlflow", "server", *options, "--uvicorn-opts", "--log-level error"],
+        [sys.executable, "-P", "-m", "orchestrator.tracking.ui_server", str(port)],
         cwd=home,
         env={
             **os.environ,
             **QUIET,
+            STORE_VARIABLE: uri,
             "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
             "MLFLOW_LOGGING_LEVEL": "CRITICAL",  # It reports an error for each local artifact that is viewed.
             "PYTHONWARNINGS": "ignore",
@@ -69,10 +72,11 @@ def serve(uri: str | None, start_folder: Path, port: int | None, browse: bool) -
     )
     try:
         print("Starting MLflow; Ctrl-C stops it.", file=sys.stderr)
-        while process.poll() is None and not _is_up(server):
+        link = None
+        while process.poll() is None and not (link := _latest_page(server)):
             time.sleep(0.2)
-        if process.poll() is None:
-            print(link := runs_page(server, experiment_id, has_view), flush=True)
+        if link:
+            print(link, flush=True)
             if browse:
                 webbrowser.open(link)
         process.wait()
