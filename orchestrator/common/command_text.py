@@ -6,29 +6,23 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from orchestrator.common.credentials import MASK, arguments_without_credentials, without_credentials
+
 MAX_ITEMS, MAX_CHARACTERS, MAX_DEPTH = 100, 500, 6  # of one value; beyond these it is only described
-HIDDEN = "***"
 SECRET_NAME = r"(?:password|passwd|secret|token|api_?key|access_?key|credentials?)"
-LOCAL_STORE = re.compile(r"sqlite:///[^?@]*")
 # What may stand before a URL's host, and the value of a secret's name unless it is a number, as in a token bucket.
-URL_USER = re.compile(r"(?<=://)\S*@")
+URL_USER = re.compile(r"(?<=://)(?!/)\S*@")
 NAMED_SECRET = re.compile(rf"({SECRET_NAME}\s*[=:]\s*)(?![-+\d.,]+(?:$|[\s}}]))('[^']*'|\"[^\"]*\"|[^\s&}}]+)", re.I)
 
 
 def masked(text: str) -> str:
     """The text without the user and password of any URL, or a value whose name says that it is a secret."""
-    return NAMED_SECRET.sub(rf"\1{HIDDEN}", URL_USER.sub(f"{HIDDEN}@", text))
+    return NAMED_SECRET.sub(rf"\1{MASK}", URL_USER.sub(f"{MASK}@", text))
 
 
 def shell_command(command: str, arguments: Sequence[str]) -> str:
-    """An `orchestrate` command, quoted for a POSIX shell. A tracking server is left out, since it changes no result."""
-    kept = [masked(each) for each in arguments if not _names_server(each)]
-    return shlex.join(["orchestrate", command, *kept])
-
-
-def _names_server(argument: str) -> bool:
-    key, _, value = argument.partition("=")
-    return bool(re.search(r"\btracking(\.uri)?$", key)) and "://" in value and not LOCAL_STORE.fullmatch(value)
+    """An `orchestrate` command, quoted for a POSIX shell."""
+    return shlex.join(["orchestrate", command, *map(masked, arguments_without_credentials(arguments))])
 
 
 def python_call(model: Any, config: Mapping[str, Any]) -> str:
@@ -62,10 +56,10 @@ def _literal(value: Any, name: Any = "", depth: int = 0) -> str:
 
 
 def _text_literal(text: str, name: str) -> str:
-    if name in ("uri", "tracking.uri", "tracking") and "://" in text and not LOCAL_STORE.fullmatch(text):
-        return "None"
+    if name.rpartition(".")[2] == "uri":
+        text = without_credentials(text)
     if re.search(rf"{SECRET_NAME}$", name, re.I):
-        return repr(HIDDEN)
+        return repr(MASK)
     return repr(masked(text)) if len(text) <= MAX_CHARACTERS else "<str>"
 
 

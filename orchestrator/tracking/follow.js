@@ -22,6 +22,9 @@
   document.head.append(style);
   document.body.prepend(panel);
 
+  // MLflow otherwise opens its assistant over a quarter of the first screen. Its button stays.
+  localStorage.setItem("mlflow.assistant.fab.autoOpenedOnFirstLoad_v1", "true");
+
   let isLeftAlone = true;
   for (const kind of ["pointerdown", "keydown"]) {
     addEventListener(kind, (event) => (isLeftAlone &&= panel.contains(event.target)), true);
@@ -45,7 +48,7 @@
     if (run.progress == null) bar.removeAttribute("value");
     else bar.value = run.progress;
     const description = run.description ?? "Start one with `orchestrate run`, and it appears here.";
-    write(text, description.replace(/^```\n?/gm, ""));
+    write(text, description.replace(/^```\n?/gm, "").replace(/(in|Results:) `(.*?)`/g, "$1 $2"));
   }
 
   let shown; // what the table was loaded for

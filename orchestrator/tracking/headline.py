@@ -64,7 +64,8 @@ def headline(folder: Folder, table: pa.Table, labels: list[str], keys: Keys) -> 
         else:
             values = {"lowest": low["mean"], "highest": high["mean"]}
             ends = (f"{estimate(row)} ({describe_point(folder, row, labels)})" for row in (low, high))
-            phrases.append(f"{output} from {' to '.join(ends)}".replace(" ()", ""))
+            extent = f"from {' to '.join(ends)}" if len(rows) > 1 else next(ends)
+            phrases.append(f"{output} {extent}".replace(" ()", ""))
             columns += [f"{keys[output]}.{name}" for name in values]
         metrics += number_metrics(values, f"{keys[output]}.")
     return Headline(metrics, one_line("; ".join(phrases[:MAX_IN_ANSWER])), columns)

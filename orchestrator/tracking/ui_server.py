@@ -11,7 +11,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from orchestrator.tracking.protocol import LOGGED_TAG, NOTE_TAG, PARENT, PLACE_TAG, VIEW_TAG
+from orchestrator.common.credentials import scrubbed
+from orchestrator.tracking.protocol import LOGGED_TAG, NOTE_TAG, PARENT, PLACE_TAG, VIEW_TAG, is_local
 from orchestrator.tracking.sync import open_client
 from orchestrator.tracking.tracker import runs_page
 from orchestrator.tracking.ui import LATEST_PATH, STORE_VARIABLE
@@ -41,9 +42,12 @@ def latest_run(client: Any) -> dict[str, Any]:
 
 def _application(uri: str) -> Any:
     """What `mlflow server` would serve, and our two routes. That command has no option to add any."""
+    from mlflow import MlflowClient
     from mlflow.server import constants
 
-    client = open_client(uri, os.getcwd())  # It creates a missing store, safely beside a run that does the same.
+    if is_local(uri):
+        open_client(uri, os.getcwd())  # It creates a missing store, safely beside a run that does the same.
+    client = MlflowClient(uri)
     os.environ[constants.BACKEND_STORE_URI_ENV_VAR] = uri
     os.environ[constants.REGISTRY_STORE_URI_ENV_VAR] = uri
     os.environ[constants.SERVE_ARTIFACTS_ENV_VAR] = "true"
@@ -72,12 +76,11 @@ def main() -> None:
     """Serves on the loopback interface, at the port that is the one argument."""
     import uvicorn
 
-    from orchestrator.common.command_text import masked
-
+    uri = os.environ.pop(STORE_VARIABLE)
     try:
-        application = _application(os.environ.pop(STORE_VARIABLE))
+        application = _application(uri)
     except Exception as error:
-        sys.exit(masked(f"MLflow cannot open the store: {error}"))
+        sys.exit(scrubbed(f"MLflow cannot open the store: {error}", uri))
     uvicorn.run(application, host="127.0.0.1", port=int(sys.argv[1]), log_level="error")
 
 

@@ -72,7 +72,7 @@ def shows(page, name, panel, cells):
 def test_the_first_screen_shows_progress_and_then_results(open_page):
     write("m.py", MODEL)
     arguments = ("model=m.py:clinic", "params.doctors=1,2", "replications=1", "workers=0")
-    progress = ["RUNNING", "50% done, 1 of 2", "So far: wait from 17.25"], ["clinic by doctors", "0.5", "So far"]
+    progress = ["RUNNING", "50% done, 1 of 2", "So far: wait 17.25 (doctors=1)"], ["clinic by doctors", "0.5", "So far"]
     answer = "wait from 8.625 (doctors=2) to 17.25 (doctors=1)"
     results = ["FINISHED", answer, "orchestrate run " + " ".join(arguments)], ["8.625", "17.25", answer]
     processes = [start("ui", "--no-browser")]
