@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from orchestrator.common.credentials import scrubbed
-from orchestrator.tracking.protocol import LOGGED_TAG, NOTE_TAG, PARENT, PLACE_TAG, VIEW_TAG, is_local
+from orchestrator.tracking.protocol import LOGGED_TAG, NOTE_TAG, PARENT, PLACE_TAG, SQLITE, VIEW_TAG, is_local
 from orchestrator.tracking.sync import open_client
 from orchestrator.tracking.tracker import runs_page
 from orchestrator.tracking.ui import LATEST_PATH, STORE_VARIABLE
@@ -45,7 +45,7 @@ def _application(uri: str) -> Any:
     from mlflow import MlflowClient
     from mlflow.server import constants
 
-    if is_local(uri):
+    if is_local(uri) and not os.path.lexists(uri.removeprefix(SQLITE)):
         open_client(uri, os.getcwd())  # It creates a missing store, safely beside a run that does the same.
     client = MlflowClient(uri)
     os.environ[constants.BACKEND_STORE_URI_ENV_VAR] = uri

@@ -8,6 +8,7 @@ import signal
 import sqlite3
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from datetime import datetime
 from pathlib import Path
@@ -125,14 +126,15 @@ def test_errors_refusals_searches_and_calls():
     write(
         "m.py",
         """
-        import time
+        import os, time
 
         def broken(rng):
             raise ValueError("no luck")
 
-        def unusable(rng):
-            time.sleep(0.7)
-            return {"x": object()}
+        def branching(rng, branch):
+            while not os.path.exists("go"):
+                time.sleep(0.05)
+            return rng.random()
 
         def shop(rng, size: int = 1):
             return {"cost": (size - 2) ** 2 + rng.random()}
@@ -144,9 +146,13 @@ def test_errors_refusals_searches_and_calls():
     assert failed.status == "FAILED"
     assert "no luck" in failed.tags["answer"]
 
-    with pytest.raises(ExperimentError) as refusal:
-        quick("m.py:unusable", replications=3, tracking=True)
-    assert refusal.value.exit_status == 2
+    # Only its first result shows that this input is bad, and by then it has a parent.
+    with ThreadPoolExecutor() as pool:
+        shown = pool.submit(parent_where, lambda run: run.status == "RUNNING")
+        shown.add_done_callback(lambda _: write("go", ""))
+        with pytest.raises(ExperimentError, match="no parameter 'typo'"):
+            quick("m.py:branching", params={"typo": 1}, replications=3, tracking=True)
+    assert shown.result().name == "branching typo=1"
     assert len(parents()) == 1
 
     sweep = quick("m.py:shop", grid={"size": [1, 2, 4]}, replications=20, tracking=True)
