@@ -5,6 +5,7 @@ import random
 import signal
 import stat
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +15,21 @@ from engines.collector import Failure
 
 ATTEMPTS = 2  # for a copy that was killed, in case that came from outside
 PIPE_BYTES = 1 << 16
+
+
+def is_fork_safe(platform: str = sys.platform) -> bool:
+    """Whether this process can be forked, as things stand.
+
+    A fork has only the thread that made it, and the others' locks stay held. On macOS the system's own libraries start
+    threads, and abort in a fork of a process that had any, so there the threads that Python does not know count too.
+    """
+    if not hasattr(os, "fork") or threading.active_count() > 1:
+        return False
+    if platform != "darwin":
+        return True
+    import psutil
+
+    return bool(psutil.Process().num_threads() == 1)
 
 
 def flush_prints() -> None:
@@ -104,7 +120,7 @@ def read_reply(descriptor: int, child: int) -> tuple[bytes | None, int]:
 
 def describe_death(point: int, replication: int, status: int, timeout: float | None) -> Failure:
     """The failure of a replication whose process ended with this status."""
-    if timeout and status == -signal.SIGALRM:
+    if timeout and hasattr(signal, "SIGALRM") and status == -signal.SIGALRM:
         return Failure(point, replication, "timeout", f"It ran for longer than timeout={timeout:g} seconds.", "")
     cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
     return Failure(point, replication, "crash", f"Its process died ({cause}).", "")

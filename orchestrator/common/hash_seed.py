@@ -25,7 +25,10 @@ def restart_with_fixed_hash_seed() -> None:
         return
     command, environment = [sys.executable, *sys.orig_argv[1:]], {**os.environ, **HASH_SEED}
     if os.name == "nt":  # There, `exec` would hand the prompt back while the command still runs.
+        import signal
         import subprocess
 
+        # Ctrl-C reaches both processes. `call` would kill the other while it saved its results.
+        signal.signal(signal.SIGINT, lambda number, frame: None)
         raise SystemExit(subprocess.call(command, env=environment))
     os.execve(sys.executable, command, environment)

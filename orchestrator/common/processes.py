@@ -1,7 +1,7 @@
 """Ends processes that we started. Run as a program, it does so once its parent is gone, however that died.
 
 `end_processes` is for a process that can still clean up after itself. `ProcessReaper` covers one that cannot: it starts
-this file as a helper, in a session of its own so that Ctrl-C does not reach it.
+this file as a helper, detached so that Ctrl-C does not reach it.
 """
 
 import os
@@ -12,8 +12,15 @@ import sys
 import time
 from collections.abc import Iterable
 from contextlib import suppress
+from typing import Any
 
 import psutil
+
+# Options of `Popen` that keep the terminal's Ctrl-C from a process. POSIX heeds the first, and Windows the second.
+DETACHED: dict[str, Any] = {
+    "start_new_session": True,
+    "creationflags": getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+}
 
 
 def _end(processes: Iterable[psutil.Process]) -> None:
@@ -24,6 +31,8 @@ def _end(processes: Iterable[psutil.Process]) -> None:
             if process.is_running():
                 leaders.append(process.pid)
                 family += [process, *process.children(recursive=True)]
+            elif not psutil.pid_exists(process.pid):  # Its group may have outlived it, and still holds its id.
+                leaders.append(process.pid)
     if hasattr(os, "killpg"):
         for leader in leaders:
             with suppress(OSError):  # If it leads a group, that also holds orphans, and processes started just now.
@@ -61,7 +70,7 @@ class ProcessReaper:
 
     def __init__(self, folder: str) -> None:
         command = [sys.executable, "-P", __file__, folder]
-        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True, bufsize=0)
+        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, bufsize=0, **DETACHED)
         self._watched: list[psutil.Process] = []
 
     def watch(self, process_id: int) -> None:

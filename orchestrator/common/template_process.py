@@ -2,7 +2,8 @@
 
 The template is a new interpreter with the fixed hash seed. It never loads a model and starts no thread of Python's, so
 it is safe to fork, which the caller's process may not be. `start_template` returns at once, so that the template's
-imports overlap the caller's. Where the system cannot fork there is no template, and callers start an interpreter.
+imports overlap the caller's. There is no template on Windows, which cannot fork, nor on macOS, whose libraries may
+abort in a fork that goes on to use them. Callers then start an interpreter.
 
 To ask for a fork, a process sends one byte over the template's *control* socket, with five descriptors: the fork's
 standard streams, a *lifeline*, and the control socket itself, so that the fork can ask for forks too. The lifeline is a
@@ -141,7 +142,7 @@ def _settings(environment: Mapping[str, str]) -> dict[str, str]:
 def start_template() -> None:
     """Starts a template, unless one that suits the present environment is running. It does not wait."""
     global _template
-    if not hasattr(os, "fork") or not sys.executable:
+    if not hasattr(os, "fork") or sys.platform == "darwin" or not sys.executable:
         return
     environment = worker_environment()
     with _lock:

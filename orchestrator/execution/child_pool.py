@@ -41,7 +41,7 @@ class _Interpreter:
     """A program in a new interpreter, with the interface of a `Fork`. Like one, it ends when this process does."""
 
     def __init__(self, program: Program, stderr: int) -> None:
-        from orchestrator.common.processes import ProcessReaper
+        from orchestrator.common.processes import DETACHED, ProcessReaper
 
         assert program.scratch
         self._process = subprocess.Popen(
@@ -51,8 +51,7 @@ class _Interpreter:
             stderr=stderr,
             cwd=program.folder,
             env=program.environment,
-            start_new_session=True,  # This and the next keep Ctrl-C from it, on POSIX and on Windows.
-            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+            **DETACHED,
         )
         assert self._process.stdin and self._process.stdout
         self.stdin, self.stdout = self._process.stdin, self._process.stdout

@@ -18,7 +18,6 @@ import signal
 import subprocess
 import sys
 import tempfile
-import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
@@ -35,7 +34,7 @@ from engines.runtime import forks
 from engines.runtime.functions import state_of
 from engines.runtime.model_state import is_library_file
 from orchestrator.common.hash_seed import HASH_SEED
-from orchestrator.common.processes import end_processes
+from orchestrator.common.processes import DETACHED, end_processes
 from orchestrator.common.template_process import Fork, Program, fork_from_template
 from orchestrator.errors import ExperimentError, RunStopped
 from orchestrator.execution.fixed_seeds import Seeding, seeding_traced
@@ -151,7 +150,7 @@ class ForkServer:
                 stderr=prints,
                 cwd=self._launch.folder,
                 env=self._launch.environment,
-                start_new_session=True,
+                **DETACHED,
             )
 
     def _receive(self) -> Any:
@@ -214,7 +213,7 @@ class _Server:
 
     def __init__(self, source: ModelSource, model: Model, inputs: FileWatcher) -> None:
         self.inputs, self.scratch_files = inputs, ScratchFiles()
-        self.can_fork = hasattr(os, "fork") and threading.active_count() == 1
+        self.can_fork = forks.is_fork_safe()
         self._swap = SimPySwap(source, model)
         self._positions = list(forks.file_positions()) if self.can_fork else []
         self._engines: dict[tuple[type[Engine], Model], Any] = {}
