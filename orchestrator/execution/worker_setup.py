@@ -4,8 +4,9 @@ import gc
 import os
 import sys
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from engines.compiler.cache import compiling
 from orchestrator.execution.crash_record import CrashRecorder
@@ -25,6 +26,16 @@ class Setup(NamedTuple):
     compile: bool
     timeout: float | None
     search_path: list[str]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Sends the folders as text, since a Windows driver's `Path` cannot be unpickled on a Linux node."""
+        folders: list[Any] = [str(folder) for folder in self.source.folders]
+        return _unpickled_setup, (replace(self.source, folders=folders), *self[1:])
+
+
+def _unpickled_setup(source: ModelSource, *rest: Any) -> Setup:
+    source.folders = [Path(folder) for folder in source.folders]
+    return Setup(source, *rest)
 
 
 def load_worker(setup: Setup, record_folder: Path) -> Worker:

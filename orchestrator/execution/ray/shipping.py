@@ -2,16 +2,16 @@
 
 import io
 import os
+import re
+import secrets
 import shutil
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path, PurePath
+from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import NamedTuple
 
-from filelock import FileLock
-
 from orchestrator.errors import ExperimentError
-from orchestrator.loading.fingerprint import digest
+from orchestrator.execution.ray import janitor
 from orchestrator.loading.imports import is_users
 
 MAX_BYTES, MAX_FILES = 500_000_000, 100_000
@@ -26,29 +26,47 @@ LEFT_OUT = {
 }
 
 
-def _inner(path: str | Path) -> str:
-    """Folders keep their full paths inside the copy, so relative paths between them still hold."""
-    return "/".join(PurePath(path).parts[1:])
+def inner_path(path: str | Path, is_windows: bool) -> str:
+    """Where one of the driver's paths lies inside the copy, on a node of any system.
+
+    Folders keep their full paths, so relative paths between them still hold. A Windows drive or share is one folder.
+    """
+    parsed = PureWindowsPath(path) if is_windows else PurePosixPath(path)
+    drive = [re.sub(r"\W+", "_", parsed.drive.upper()).strip("_")] if parsed.drive else []
+    return "/".join([*drive, *parsed.parts[1:]])
+
+
+def _extract(archive: bytes, folder: Path) -> None:
+    """Unpacks for this user alone. Programs stay executable."""
+    with zipfile.ZipFile(io.BytesIO(archive)) as opened:
+        for member in opened.infolist():
+            is_executable = (member.external_attr >> 16) & 0o100
+            os.chmod(opened.extract(member, folder), 0o700 if is_executable else 0o600)
+    for inner, _, _ in os.walk(folder):  # This includes the folders above the shipped ones, which are no members.
+        os.chmod(inner, 0o700)
 
 
 class Shipment(NamedTuple):
-    """A zip archive of the folders. Each node unpacks it once, for all its actors."""
+    """A zip archive of the folders. Each node unpacks it once, and keeps it for as long as it has actors that use it.
+
+    `name` is that of the copy, and is new for each run. `is_windows` says how the driver spells its paths.
+    """
 
     archive: bytes
+    name: str
+    is_windows: bool
 
     def unpack(self, scratch: Path) -> Callable[[str], str]:
-        """Returns a function from the driver's paths to this node's."""
-        copy = scratch / digest(self.archive)
-        with FileLock(f"{copy}.lock"):
+        """Returns a function from the driver's paths to this node's. They hold while this process lives."""
+        folder = scratch / self.name
+        copy, draft = folder / "files", folder / "draft"
+        with janitor.lock_of(folder):
+            janitor.hold(folder)
             if not copy.exists():
-                draft = copy.with_suffix(".draft")
                 shutil.rmtree(draft, ignore_errors=True)
-                with zipfile.ZipFile(io.BytesIO(self.archive)) as archive:
-                    for member in archive.infolist():
-                        permissions = (member.external_attr >> 16) & 0o777  # `extract` does not restore them.
-                        os.chmod(archive.extract(member, draft), permissions | 0o600)
+                _extract(self.archive, draft)
                 draft.rename(copy)
-        return lambda path: str(copy / _inner(path))
+        return lambda path: str(copy / inner_path(path, self.is_windows))
 
 
 def _is_shipped(path: Path) -> bool:
@@ -73,6 +91,7 @@ def pack(folders: Sequence[Path]) -> Shipment:
     """Archives the folders, or raises ExperimentError if they are too large or cannot be read."""
     sizes: dict[Path, int] = {}
     total = 0
+    is_windows = os.name == "nt"
     try:
         for path in (path for folder in folders for path in _contents(folder) if path not in sizes):
             sizes[path] = path.stat().st_size if path.is_file() else 0
@@ -87,9 +106,9 @@ def pack(folders: Sequence[Path]) -> Shipment:
         data = io.BytesIO()
         with zipfile.ZipFile(data, "w", zipfile.ZIP_DEFLATED, compresslevel=1, strict_timestamps=False) as archive:
             for path in sizes:
-                archive.write(path, _inner(path))
+                archive.write(path, inner_path(path, is_windows))
     except OSError as error:
         raise ExperimentError(
             f"Cannot ship {error.filename} to the cluster: {error.strerror}. Move it elsewhere."
         ) from None
-    return Shipment(data.getvalue())
+    return Shipment(data.getvalue(), f"shipment-{secrets.token_hex(8)}", is_windows)
