@@ -1,4 +1,4 @@
-"""How many processors this process may really use."""
+"""How many processors, and how much memory, this process may really use."""
 
 import math
 import os
@@ -7,13 +7,17 @@ from contextlib import suppress
 from pathlib import Path
 
 
-def _container_limits(root: Path, membership: Path) -> Iterator[float]:
-    """CPU quotas of our control group and those above it, in cgroup version 2 or 1."""
+def _control_groups(membership: Path) -> set[str]:
+    """The relative paths of our control groups and those above them."""
     groups = ["/"]
     with suppress(OSError):
         groups += [line.split(":", 2)[2] for line in membership.read_text().splitlines()]
-    for group in {each for own in groups for each in (Path(own), *Path(own).parents)}:
-        relative = str(group).lstrip("/")
+    return {each.as_posix().lstrip("/") for own in groups for each in (Path(own), *Path(own).parents)}
+
+
+def _container_limits(root: Path, membership: Path) -> Iterator[float]:
+    """CPU quotas of our control groups, in cgroup version 2 or 1."""
+    for relative in _control_groups(membership):
         with suppress(OSError, ValueError):
             quota, period = (root / relative / "cpu.max").read_text().split()
             yield int(quota) / int(period)
@@ -34,3 +38,15 @@ def available_cpus(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path(
         if allocated.isdigit():
             limits.append(int(allocated))
     return max(1, math.floor(min(limits)))
+
+
+def available_memory(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int:
+    """The least of the machine's free bytes and the limits of our control groups."""
+    import psutil
+
+    limits = [int(psutil.virtual_memory().available)]
+    for relative in _control_groups(membership):
+        for file in (root / relative / "memory.max", root / "memory" / relative / "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                limits.append(int(file.read_text()))
+    return min(limits)

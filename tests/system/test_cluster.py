@@ -1,10 +1,12 @@
 """A real cluster of two nodes on this machine."""
 
+import http.server
 import json
 import os
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -128,3 +130,71 @@ def test_an_unreachable_address(cli):
         unused.bind(("127.0.0.1", 0))
         reply = cli("run", "experiment=pascal", f"cluster=127.0.0.1:{unused.getsockname()[1]}", "tracking=false")
     assert (reply.status, "Cannot reach" in reply.err, Path("results").exists()) == (2, True, False)
+
+
+HELD = """
+import os, time
+def model(rng, marks: str):
+    with open(os.path.join(marks, "draft"), "w") as file:
+        file.write(f"{os.getpid()} {os.getcwd()}")
+    os.rename(os.path.join(marks, "draft"), os.path.join(marks, "actor"))
+    while not os.path.exists(os.path.join(marks, "go")):
+        time.sleep(0.05)
+    return float(open("data/rate.txt").read())
+"""
+
+
+@pytest.mark.parametrize("killed", ["actor", "driver"])
+def test_shipped_files_are_private_and_are_removed(cluster, killed, tmp_path, monkeypatch):
+    write("project/m.py", HELD)
+    write("project/data/rate.txt", "2").chmod(0o666)
+    write("project/program", "").chmod(0o755)
+    monkeypatch.chdir("project")
+    mark = tmp_path / "actor"
+    arguments = f"params.marks={tmp_path}", "replications=2", "workers=1", "tracking=false", "isolate=false"
+    process = start("run", "model=m.py:model", f"cluster={cluster[0]}", *arguments)
+    try:
+        actor, folder = wait_until(lambda: mark.exists() and mark.read_text()).split(" ", 1)
+        copy = next(each for each in Path(folder).parents if each.name.startswith("shipment-"))
+        modes = {path: path.stat().st_mode & 0o777 for path in (copy, *copy.rglob("*"))}
+        assert Path(folder, "data", "rate.txt") in modes
+        assert modes == {path: 0o700 if path.is_dir() or path.name == "program" else 0o600 for path in modes}
+        if killed == "actor":
+            end_processes([int(actor)])
+            (tmp_path / "go").touch()
+            assert process.communicate(timeout=90)[0].count("raylet") == 0
+            assert process.returncode == 0
+    finally:
+        process.kill()
+        process.communicate()
+    wait_until(lambda: not list(copy.parent.glob("shipment-*")), seconds=30)
+
+
+CONNECTED = """
+import socket, sys, ray
+from orchestrator import ExperimentError, run
+
+ray.init(address=sys.argv[1], logging_level="ERROR")
+port = int(sys.argv[1].rpartition(":")[2])
+for cluster in (f"127.0.0.1:{port - 1}", f"localhost:{port}"):
+    try:
+        print(len(run(lambda: 1, cluster=cluster, replications=3, tracking=False, report=False).replications))
+    except ExperimentError as error:
+        print(error)
+print(ray.is_initialized())
+"""
+
+
+def test_the_callers_connection_must_be_to_the_cluster_that_is_asked_for(cluster):
+    done = subprocess.run([sys.executable, "-c", CONNECTED, cluster[0]], capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0, done.stderr
+    refusal, *rest = done.stdout.splitlines()
+    assert f"already connected to Ray at {cluster[0]}" in refusal
+    assert rest == ["3", "True"]
+
+
+def test_a_port_that_is_not_a_heads(cli):
+    with http.server.HTTPServer(("127.0.0.1", 0), http.server.BaseHTTPRequestHandler) as server:
+        threading.Thread(target=server.handle_request, daemon=True).start()
+        reply = cli("run", "experiment=pascal", f"cluster=127.0.0.1:{server.server_port}", "tracking=false")
+    assert (reply.status, "does not answer as a head does" in reply.err) == (2, True)

@@ -18,7 +18,7 @@ from orchestrator import ExperimentError, load
 from orchestrator.execution import context, exact_jobs
 from orchestrator.execution.cpus import available_cpus
 from orchestrator.execution.hand_over import HandOver
-from orchestrator.execution.ray import instance
+from orchestrator.execution.ray import head, session
 from orchestrator.execution.ray.group import ActorGroup
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(available_cpus() < 2, reason="one processor never needs Ray")]
@@ -195,14 +195,14 @@ def test_others_do_not_wait_for_one_very_long_replication():
 
 
 def test_many_small_plans_add_up_and_stages_share_one_instance(monkeypatch):
-    heads, start_head = [], instance._Head.__init__
+    heads, start_head = [], head.Head.__init__
 
     def recorded(self, cpus):
         heads.append("upstream" if not Path("last_began").exists() else "last")
         remove("slow_child")
         start_head(self, cpus)
 
-    monkeypatch.setattr(instance._Head, "__init__", recorded)
+    monkeypatch.setattr(head.Head, "__init__", recorded)
     monkeypatch.setattr(context, "WORTH_RAY_SECONDS", 0.5)
     monkeypatch.setattr("orchestrator.execution.plan.Plan.seconds_left", lambda self: 0.0)  # No one plan is enough.
     write(
@@ -228,8 +228,8 @@ def test_many_small_plans_add_up_and_stages_share_one_instance(monkeypatch):
 def test_if_ray_cannot_start_the_child_does_it_all(monkeypatch, capsys):
     monkeypatch.setattr(context, "WORTH_RAY_SECONDS", 0.5)
     monkeypatch.setenv("RAY_OVERRIDE_RESOURCES", "no JSON")
-    note = instance.session.start_failure
-    monkeypatch.setattr(instance.session, "start_failure", lambda cause: (remove("slow_child"), note(cause))[1])
+    note = head.start_failure
+    monkeypatch.setattr(head, "start_failure", lambda cause: (remove("slow_child"), note(cause))[1])
     touch("slow_child")
     results = quick("m.py:model", replications=3000, workers="auto")
     assert "The run goes on in one process. Ray could not start here" in capsys.readouterr().err
@@ -240,9 +240,9 @@ def test_if_ray_cannot_start_the_child_does_it_all(monkeypatch, capsys):
 
 def test_the_callers_own_ray_takes_over_and_is_left_running():
     touch("slow_child")
-    with instance.session.connected("local", 2):
+    with session.connected("local", 2):
         results = quick("m.py:model", replications=3000, workers="auto", isolate=False)
-        assert instance.session.is_callers_own()
+        assert session.is_callers_own()
         assert [each.name() for each in psutil.Process().children(recursive=True)].count("gcs_server") == 1
     assert places() == {"child", "actor"}
     assert results.replications["outputs.x"].equals(expected_x())

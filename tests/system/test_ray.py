@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 from pathlib import Path
 
@@ -54,10 +55,83 @@ def test_the_instance_is_private_and_leaves_nothing_running(ending):
     assert len(ends) > 5
     assert all(ipaddress.ip_address(end.ip.removeprefix("::ffff:")).is_loopback for end in ends), ends
     assert not any("dashboard.py" in " ".join(each.cmdline()) for each in alive(family))
+    agents = [each for each in alive(family) if "agent" in "".join(each.cmdline()[2:3]) and each.name() != "raylet"]
+    assert [each.status() for each in agents] == [psutil.STATUS_STOPPED] * 2
     assert Path("token").read_text() == "token64"
     write("go", "") if ending == "finishes" else process.kill()
     process.communicate(timeout=60)
     assert wait_until(lambda: not alive(family), seconds=1 if ending == "finishes" else 15)
+
+
+GUEST = """
+import ctypes, faulthandler, logging, os, signal, sys
+from orchestrator import run
+
+def state():
+    actions = [ctypes.create_string_buffer(512) for _ in range(31)]
+    for number, action in enumerate(actions, 1):
+        ctypes.CDLL(None).sigaction(number, None, action)
+    return {
+        **os.environ,
+        "handlers": [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)],
+        "native handlers": [action.raw[:8] for action in actions],
+        "hooks": (sys.excepthook, sys.stdout, faulthandler.is_enabled()),
+    }
+
+signal.signal(signal.SIGTERM, lambda number, frame: None)
+if sys.argv[1] == "used":
+    import ray
+    from ray._raylet import AuthenticationTokenLoader
+    assert AuthenticationTokenLoader.instance().has_token(ignore_auth_mode=True)
+    faulthandler.enable()
+before = state()
+results = run(lambda rng: rng.random(), replications=2, workers=1, tracking=False, report=False)
+assert results.performance["workers"][0] == 1
+after = state()
+changes = {key: (before.get(key), after.get(key)) for key in before | after if before.get(key) != after.get(key)}
+assert not changes, changes
+
+import ray
+from ray._private import ray_constants
+from ray._private.node import Node
+assert ray_constants.ENABLE_RAY_CLUSTER and ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV
+assert logging.getLogger("ray").level == logging.INFO
+
+# Our own instance, kept off the network. Its node reads the token afresh, so a stale one here would be refused.
+os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+ray_constants.ENABLE_RAY_CLUSTER = ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = False
+Node.start_api_server = lambda *_, **__: None
+ray.init(address="local", num_cpus=1, resources={"TPU": 0}, include_dashboard=False)
+print(ray.get(ray.remote(lambda: os.environ["RAY_AUTH_TOKEN"]).remote()))
+ray.shutdown()
+"""
+
+
+@pytest.mark.parametrize("earlier", ["not imported", "used"])
+def test_the_callers_own_ray_works_after_a_run(earlier):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
+    environment |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": "callers", "RAY_USAGE_STATS_ENABLED": "0"}
+    with tempfile.TemporaryDirectory(dir="/tmp") as scratch:
+        environment["RAY_TMPDIR"] = scratch
+        command = [sys.executable, "-c", GUEST, earlier]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
+    assert (done.returncode, done.stdout.split()) == (0, ["callers"]), done.stderr
+
+
+def test_a_ray_without_what_is_patched_is_refused_before_it_starts(tmp_path):
+    script = """
+        import sys, ray
+        from ray._private.node import Node
+        from orchestrator.execution.ray import head
+        del Node.start_api_server
+        Node.__init__ = None
+        head.main()
+    """
+    command = [sys.executable, write("script.py", script), tmp_path, "1", "0"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=100)
+    assert done.returncode == 1
+    assert "has no ray._private.node.Node.start_api_server" in done.stdout
+    assert "Install 'ray>=" in done.stdout
 
 
 FAULTY = """
@@ -101,6 +175,7 @@ def test_each_fault_costs_one_replication(cli):
     assert (results.replications.groupby("replication")["outputs.value"].nunique() == 1).all()
     assert all(text in reply.err for text in ("bad luck", "Segmentation fault", "timeout=1", "may bias the means"))
     assert "Traceback" not in reply.err
+    assert "raylet" not in reply.out + reply.err
     assert "about to segfault" in Path("out/model.log").read_text()
     again = cli("replay", "out", "point=1", "replication=5")
     assert (again.status, "ValueError: bad luck" in again.err, "about to raise" in again.out) == (1, True, True)

@@ -1,56 +1,68 @@
-"""Starts a private instance without the work of its two agents.
+"""Keeps the two agents of a private instance from working.
 
-A Ray node starts one agent for the dashboard and one for runtime environments, and waits until they have written their
-ports to files. Our actors use neither, yet the two take over a third of the processor time of a start. Ray has no
-setting to leave them out, and ends a node whose agent ends. So each is replaced by a program that only waits, and the
-ports are written here. This rests on Ray's private functions: check it whenever Ray is upgraded.
+A Ray node starts one agent for the dashboard and one for runtime environments. Our actors use neither, yet they take a
+third of the processor time of a start, and more with `ray[default]`. Ray has no setting to leave them out, and ends a
+node whose agent ends. So the node is given their ports, which it would otherwise wait for, and each agent is suspended
+as soon as it appears. They are killed with the rest of the instance.
 """
 
-import inspect
-import os
 import socket
-import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
-from unittest import mock
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import PurePath
 
-IDLE_PROGRAM = [sys.executable, "-S", "-c", "input()"]  # The node holds an agent's standard input open while it lives.
-RUNTIME_ENV_SETTINGS = ("RAY_JOB_CONFIG_JSON_ENV_VAR", "RAY_RUNTIME_ENV_HOOK")
-UNUSED_PORT = -1
+import psutil
+
+from orchestrator.execution.ray import patches
+
+DASHBOARD_AGENT, RUNTIME_ENV_AGENT = "dashboard/agent.py", "runtime_env/agent/main.py"
+NO_PORT = -1
+POLL_SECONDS = 0.03  # An agent spends over ten times this on its imports.
+
+
+def _runs(process: psutil.Process, program: str) -> bool:
+    """Whether a process runs this file. The node's own options name it too."""
+    return any(PurePath(word).match(program) for word in process.cmdline()[1:3] if not word.startswith("-"))
+
+
+def _answer_for(agent: psutil.Process) -> None:
+    """Tells the node that its dashboard agent has no port."""
+    options = dict(word.partition("=")[::2] for word in agent.cmdline())
+    patches.write_dashboard_port(options["--session-dir"], agent.environ()["RAY_NODE_ID"], NO_PORT)
+
+
+def _suspend(programs: list[str], is_over: threading.Event) -> None:
+    """Suspends our descendants that run these files, until all have been found."""
+    while programs and not is_over.wait(POLL_SECONDS):
+        for process in psutil.Process().children(recursive=True):
+            for program in list(programs):
+                with suppress(psutil.Error):
+                    if _runs(process, program):
+                        process.suspend()
+                        if program == DASHBOARD_AGENT:
+                            _answer_for(process)
+                        programs.remove(program)
+
+
+def _reserved_port(stack: ExitStack) -> int:
+    """A port on which nothing will listen."""
+    reserved = stack.enter_context(socket.socket())
+    reserved.bind(("127.0.0.1", 0))
+    return int(reserved.getsockname()[1])
 
 
 @contextmanager
-def idle_agents() -> Iterator[None]:
-    """A context for an instance's whole life. It changes nothing on Windows, or if a runtime environment is set."""
-    if os.name != "posix" or any(name in os.environ for name in RUNTIME_ENV_SETTINGS):
-        yield
-        return
-    from ray import _raylet
-    from ray._private import ray_constants, services
-
-    start_raylet, python_command = services.start_raylet, services._build_python_executable_command_memory_profileable
-    agents = ray_constants.PROCESS_TYPE_DASHBOARD_AGENT, ray_constants.PROCESS_TYPE_RUNTIME_ENV_AGENT
-
-    def command(component: str, *arguments: Any, **keywords: Any) -> list[str]:
-        return list(IDLE_PROGRAM) if component in agents else python_command(component, *arguments, **keywords)
-
-    def start_with_ports(*arguments: Any, **keywords: Any) -> Any:
-        given = inspect.signature(start_raylet).bind(*arguments, **keywords).arguments
-        ports = {
-            _raylet.METRICS_AGENT_PORT_NAME: UNUSED_PORT,
-            _raylet.METRICS_EXPORT_PORT_NAME: UNUSED_PORT,
-            _raylet.DASHBOARD_AGENT_LISTEN_PORT_NAME: UNUSED_PORT,
-            _raylet.RUNTIME_ENV_AGENT_PORT_NAME: reserved.getsockname()[1],
-        }
-        for name, port in ports.items():
-            _raylet.persist_port(given["session_dir"], given["node_id"], name, port)
-        return start_raylet(*arguments, **keywords)
-
-    with (
-        socket.socket() as reserved,
-        mock.patch.object(services, "start_raylet", start_with_ports),
-        mock.patch.object(services, "_build_python_executable_command_memory_profileable", command),
-    ):
-        reserved.bind(("127.0.0.1", 0))  # That agent needs a real port, and this keeps it from being anyone else's.
-        yield
+def suspended_agents(needs_runtime_env: bool) -> Iterator[dict[str, int]]:
+    """A context for an instance's whole life, which gives the options to start its node with."""
+    programs = [DASHBOARD_AGENT]
+    options = {"metrics_agent_port": NO_PORT}
+    with ExitStack() as stack:
+        options["metrics_export_port"] = _reserved_port(stack)
+        if not needs_runtime_env:
+            programs.append(RUNTIME_ENV_AGENT)
+            options["runtime_env_agent_port"] = _reserved_port(stack)
+        is_over = threading.Event()
+        stack.callback(is_over.set)
+        threading.Thread(target=_suspend, args=(programs, is_over), daemon=True).start()
+        yield options
