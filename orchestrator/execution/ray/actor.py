@@ -35,10 +35,11 @@ class Actor:
 
         os.environ.setdefault("NUMBA_NUM_THREADS", "1")
         # Under Ray's own folder for this session, so that it goes when that does.
-        scratch = Path(ray._private.worker.global_worker.node.get_session_dir_path(), "orchestrator")
-        scratch.mkdir(exist_ok=True)
+        context = ray.get_runtime_context()
+        scratch = Path(context.get_temp_dir(), context.get_session_name(), "orchestrator")
+        scratch.mkdir(mode=0o700, exist_ok=True)
         folder = Path(tempfile.mkdtemp(dir=scratch))
-        place = str(folder), ray.get_runtime_context().get_node_id(), socket.gethostname()
+        place = str(folder), context.get_node_id(), socket.gethostname()
         if version(PRODUCT) != drivers_version:
             return *place, f"It has {PRODUCT} {version(PRODUCT)}. Install {drivers_version} on every node."
         if shipment:

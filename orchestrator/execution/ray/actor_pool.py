@@ -36,7 +36,7 @@ from orchestrator.execution.pool import (
 )
 from orchestrator.execution.ray.actor import Actor
 from orchestrator.execution.ray.demand import Demand
-from orchestrator.execution.ray.diagnosis import LOW_MEMORY, Diagnosis, dead_nodes, last_line
+from orchestrator.execution.ray.diagnosis import LOW_MEMORY, Diagnosis, last_line
 from orchestrator.execution.ray.shipping import Shipment
 from orchestrator.execution.shards import GroupFailure, Outcome, Shard
 from orchestrator.execution.worker_setup import Setup
@@ -54,6 +54,7 @@ class Slot:
     handle: Any
     node_reply: Any  # its first call, which gives its node
     pending: Any  # the call that it is busy with
+    dead_before: set[str]  # the nodes that were dead when it was asked for
     recorder_folder: str | None = None  # known once it has started
     node: str = ""
     is_node_lost: bool = False
@@ -106,6 +107,7 @@ class ActorPool(Pool):
         self._work = WorkLeft(usable=most, pieces=0, seconds=0.0)
         self._memory_limit: int | None = None  # the number of actors for which there proved to be memory
         self._cpus, self._counted = 0, float("-inf")
+        self._dead_nodes: set[str] = set()
         self._last_ready = time.monotonic()
         self._diagnoses: dict[int, Diagnosis] = {}  # of actors that died in a shard or while starting
         self._replies: dict[int, Outcome | WorkerCrash] = {}  # those that `wait` has yet to give
@@ -121,18 +123,23 @@ class ActorPool(Pool):
         """Starts or releases actors until there are as many as wanted."""
         now = time.monotonic()
         if self._demand and now - self._counted > RECOUNT_SECONDS:
-            self._counted = now
-            self._cpus = int(ray.cluster_resources().get("CPU", 0))
-            self._give_up_nodes(dead_nodes())
+            self._count_nodes()
+            self._give_up_nodes(self._dead_nodes)
         self.wanted = self._demand.update(now, self._cpus, self._work) if self._demand else self.size or 1
         self.wanted = min(self.wanted, self._memory_limit or self.wanted)
         while len(self.slots) < self.wanted:
             handle = self._actor_class.remote()
-            slot = Slot(handle, handle.node_id.remote(), handle.start.remote(*self._start_arguments))
+            slot = Slot(handle, handle.node_id.remote(), handle.start.remote(*self._start_arguments), self._dead_nodes)
             self.slots[next(self._numbers)] = slot
         if len(self.slots) > self.wanted:
             self._release(len(self.slots) - self.wanted)
         self._explain_waiting(now)
+
+    def _count_nodes(self) -> None:
+        nodes = ray.nodes()
+        self._cpus = int(sum(node["Resources"].get("CPU", 0) for node in nodes if node["Alive"]))
+        self._dead_nodes = {node["NodeID"] for node in nodes if not node["Alive"]}
+        self._counted = time.monotonic()
 
     def _release(self, count: int) -> None:
         """Ends up to `count` actors without work: the newest first, and those that have not started before others."""
@@ -247,6 +254,9 @@ class ActorPool(Pool):
         if not slot.node:
             with suppress(RayError):
                 slot.node = ray.get(slot.node_reply, timeout=0)
+        if not slot.node and self._demand:  # It died too soon to say where it was, so any node's loss explains that.
+            self._count_nodes()
+            slot.is_node_lost = bool(self._dead_nodes - slot.dead_before)
         ray.kill(slot.handle)
         return Diagnosis(error, slot.node, slot.recorder_folder, slot.is_node_lost)
 

@@ -35,13 +35,9 @@ LOW_MEMORY = re.compile(r"running low on memory|\bMemoryError\b|_ArrayMemoryErro
 def last_line(error: BaseException) -> str:
     """The line of a Ray error that best names its cause."""
     lines = [line.strip() for line in re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines() if line.strip()]
+    lines = [line for line in lines if not line.startswith("The actor never ran")]  # This follows the cause.
     named = [line for line in lines if re.match(r"\w+(Error|Interrupt|Exit)\b", line)]
     return (named or lines or [type(error).__name__])[-1][:300]
-
-
-def dead_nodes() -> set[str]:
-    """The ids of the nodes that Ray has declared dead."""
-    return {node["NodeID"] for node in ray.nodes() if not node["Alive"]}
 
 
 def _read_record(folder: str | None) -> CrashReport:
@@ -105,7 +101,7 @@ class Diagnosis:
 
     def _trust_ray(self) -> None:
         """Decides without the probe."""
-        if self.node in dead_nodes():
+        if not any(node["NodeID"] == self.node and node["Alive"] for node in ray.nodes()):
             self._blame_node()
         else:
             self._blame_actor(CrashReport())
