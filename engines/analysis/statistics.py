@@ -17,7 +17,8 @@ def _sorted(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """The values by group, and ascending within each. Large groups sort faster one at a time."""
     if count * 200 > len(values):
         return values[np.lexsort((values, groups))]
-    values = values[np.argsort(groups, kind="stable")]
+    is_grouped = (groups[1:] >= groups[:-1]).all()
+    values = values.copy() if is_grouped else values[np.argsort(groups, kind="stable")]
     for part in np.split(values, np.cumsum(np.bincount(groups, minlength=count))[:-1]):
         part.sort()
     return values
@@ -29,6 +30,11 @@ def _sums(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     if len(values):
         sums[sizes > 0] = np.add.reduceat(values, (np.cumsum(sizes) - sizes)[sizes > 0], dtype=float)
     return sums
+
+
+def _for_each_value(of_groups: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Each group's number for each of its values. A single group's is left to broadcasting."""
+    return of_groups if len(sizes) == 1 else np.repeat(of_groups, sizes)
 
 
 def _pick(values: np.ndarray, places: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -79,26 +85,28 @@ def sample_statistics(
     else, or if `boolean` says that it is 0/1 by type; never without `proportions`. Values that differ only by
     rounding count as equal: `magnitude` is the size of the numbers that they were computed from, if larger.
     """
-    finite = np.isfinite(values)
-    groups = groups[finite]
-    values = _sorted(groups, values[finite] + 0.0, count)  # Adding 0.0 turns -0.0 into 0.0.
+    if not (finite := np.isfinite(values)).all():
+        groups, values = groups[finite], values[finite]
+    values = _sorted(groups, values + 0.0, count)  # Adding 0.0 turns -0.0 into 0.0.
     n = np.bincount(groups, minlength=count)
     starts = np.cumsum(n) - n
     low, high = _pick(values, starts, n), _pick(values, starts + n - 1, n)
     median = _pick(values, starts + (n - 1) // 2, n)
     scale = _scale(low, high)
     with np.errstate(all="ignore"):
-        scaled = values / np.repeat(scale, n)
+        scaled = values / _for_each_value(scale, n)
         mean = np.where(low == high, low / scale, _sums(scaled, n) / n)
-        scaled -= np.repeat(mean, n)
-        squares = _sums(scaled * scaled, n)
-        skew = _sums(scaled * scaled * scaled, n) * np.sqrt(n) / squares**1.5
+        scaled -= _for_each_value(mean, n)
+        powers = scaled * scaled
+        squares = _sums(powers, n)
+        powers *= scaled
+        skew = _sums(powers, n) * np.sqrt(n) / squares**1.5
         sd = np.where(n > 1, np.sqrt(squares / (n - 1)), np.nan) * scale
         mean *= scale
 
         binary = (n > 0) & (_sums((values == 0) | (values == 1), n) == n) & (boolean | (low < high)) & proportions
         rounding = ROUNDING * np.maximum(abs(median), magnitude)
-        differing = _sums(abs(values - np.repeat(median, n)) > np.repeat(rounding, n), n)
+        differing = _sums(abs(values - _for_each_value(median, n)) > _for_each_value(rounding, n), n)
         tail = sd / np.where(skew > 0, mean - low, high - mean)
         flag, needed = judge(n, differing, skew, tail, binary)
 

@@ -99,6 +99,18 @@ def _sampled_records(folder: Folder, engine: str, names: _Names, grids: Grids | 
         yield _long_records(part, names)
 
 
+def _by_bucket(batch: np.ndarray, count: int) -> Iterable[tuple[int, np.ndarray]]:
+    """Divides records among `count` buckets, by a multiplicative hash of the keys that sends each group to one."""
+    is_one_group = len(batch) and all((batch[key] == batch[key][0]).all() for key in KEYS)
+    keys = batch[:1] if is_one_group else batch
+    time = (keys["time"] + 0.0).view(np.uint64)  # Adding 0.0 makes -0.0 the same as 0.0.
+    mixed = (time ^ time >> 32) + keys["point"].astype(np.uint64) * 1_000_003 + keys["output"].astype(np.uint64)
+    buckets = ((mixed * 0x9E3779B97F4A7C15 >> 40) % count).astype(np.uint16)
+    if is_one_group:
+        return [(int(buckets[0]), batch)]
+    return enumerate(np.split(batch[np.argsort(buckets, kind="stable")], np.cumsum(np.bincount(buckets))[:-1]))
+
+
 def _buckets(records: Iterator[np.ndarray], size: int) -> Iterator[np.ndarray]:
     """Whole groups, a bounded number of values at a time; beyond that they pass through temporary files."""
     if size <= MAX_VALUES:
@@ -107,14 +119,7 @@ def _buckets(records: Iterator[np.ndarray], size: int) -> Iterator[np.ndarray]:
     count = min(2 * size // MAX_VALUES + 1, 4096)
     with tempfile.TemporaryDirectory(prefix="summary-") as scratch:
         for batch in records:
-            # A multiplicative hash of the keys sends each group to one bucket. Adding 0.0 makes -0.0 the same as 0.0.
-            time = (batch["time"] + 0.0).view(np.uint64)
-            mixed = (
-                (time ^ time >> 32) + batch["point"].astype(np.uint64) * 1_000_003 + batch["output"].astype(np.uint64)
-            )
-            buckets = ((mixed * 0x9E3779B97F4A7C15 >> 40) % count).astype(np.uint16)
-            parts = np.split(batch[np.argsort(buckets, kind="stable")], np.cumsum(np.bincount(buckets))[:-1])
-            for bucket, part in enumerate(parts):
+            for bucket, part in _by_bucket(batch, count):
                 if len(part):
                     with open(Path(scratch, str(bucket)), "ab") as file:
                         part.tofile(file)
