@@ -48,7 +48,7 @@ def _joined(first: Outcome, later: Outcome) -> Outcome:
 
     numbers = [each.tables["replications"] for each in (first, later) if "replications" in each.tables]
     work = {name: combine_work(name, first.work.get(name), amount) for name, amount in later.work.items()}
-    written = {name: None for name, digest in first.inputs.items() if digest is None}
+    written: dict[str, str | None] = {name: None for name, digest in first.inputs.items() if digest is None}
     return replace(
         later,
         n_finished=first.n_finished + later.n_finished,

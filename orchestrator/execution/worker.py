@@ -33,6 +33,7 @@ from orchestrator.errors import ExperimentError
 from orchestrator.execution.crash_record import CrashRecorder
 from orchestrator.execution.fork_server import Reply, Request, ServerLost
 from orchestrator.execution.fresh_check import Findings, FreshCheck, Sample
+from orchestrator.execution.long_shards import run_long
 from orchestrator.execution.output_capture import CapturedPrints, FilePrints
 from orchestrator.execution.replicator import Replicator
 from orchestrator.execution.shards import NATIVE_SECONDS, GroupFailure, Outcome, Shard, Suspended, outcome_of
@@ -181,7 +182,7 @@ class Worker:
 
     def run_packed(self, shard: Shard, designs: list[tuple[Any, ...]]) -> Outcome:
         """Runs a shard whose designs come as plain tuples, which pickle several times faster than named ones."""
-        return self.run(shard._replace(designs=list(map(Design._make, designs))))
+        return run_long(self.run, shard._replace(designs=list(map(Design._make, designs))))
 
     def run(self, shard: Shard) -> Outcome:
         """Runs a shard until it ends or its time is up. The model's errors come back as failures in the outcome."""
