@@ -14,14 +14,16 @@ is a new method. The driver never waits for a request to be done, except the las
 If the requests cease after `start` and before `end`, the driver was killed, which counts as a `stop`.
 
 The process replies `{"step": NAME}` as each step begins, to show that it is alive. It answers `end` with
-`{"experiment_id": ID}`, or with `{"error": TEXT}` for the first request that failed. Requests must be safe to repeat,
-since a session may be started again from its beginning.
+`{"experiment_id": ID}`, or with `{"error": TEXT}` for the first request that failed, and adds any `warnings`. Requests
+must be safe to repeat, since a session may be started again from its beginning.
 """
 
 import json
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypedDict
+
+from orchestrator.errors import ExperimentError
 
 Message = dict[str, Any]
 Metric = tuple[str, float, int]  # key, value and step
@@ -116,5 +118,7 @@ def is_local(uri: str) -> bool:
 
 
 def error_text(error: BaseException) -> str:
-    """An error as one short line."""
+    """An error as one line. It is cut short, unless it is our own, which ends with the way out."""
+    if isinstance(error, ExperimentError):
+        return str(error)
     return " ".join(str(error).split())[:300] or type(error).__name__

@@ -41,6 +41,7 @@ class Retries:
         self.reserve = 0.0  # seconds of the bound that such requests leave for others
         self._alive = alive
         self._has_answered = False
+        self._silent_until = 0.0  # A server that has never answered is not waited for twice in a row.
         self._retry_after = 0.0
         self._losses: list[tuple[float, float]] = []  # when, and how many seconds
 
@@ -49,6 +50,9 @@ class Retries:
         HTTPAdapter.send = lambda adapter, request, **options: self._send(adapter, request, options)  # type: ignore
 
     def _send(self, adapter: HTTPAdapter, request: Any, options: dict[str, Any]) -> requests.Response:
+        if time.monotonic() < self._silent_until:
+            self.failure = _no_answer(self._timeout())
+            raise requests.Timeout(self.failure)
         adapter.max_retries = Retry(0, read=False)
         creates_run = request.path_url.endswith("/runs/create")
         failures = 0
@@ -58,6 +62,7 @@ class Retries:
             is_passing = self.failure and not isinstance(outcome, requests.exceptions.SSLError)
             is_silent = isinstance(outcome, requests.Timeout) and not self._has_answered
             if is_silent and not variables.MLFLOW_HTTP_REQUEST_MAX_RETRIES.is_set():
+                self._silent_until = time.monotonic() + time_limits.FIRST_ANSWER_SECONDS
                 break
             if not is_passing or (creates_run and self.is_in_doubt) or not _rewind(request) or not self.pause(failures):
                 break
@@ -65,11 +70,14 @@ class Retries:
             raise outcome
         return outcome
 
+    def _timeout(self) -> float:
+        usual = time_limits.REQUEST_SECONDS if self._has_answered else time_limits.FIRST_ANSWER_SECONDS
+        return time_limits.users_timeout() or usual
+
     def _attempt(self, adapter: HTTPAdapter, request: Any, options: dict[str, Any]) -> requests.Response | Exception:
         """Sends the request once, and notes what came of it."""
         self._alive()
-        usual = time_limits.REQUEST_SECONDS if self._has_answered else time_limits.FIRST_ANSWER_SECONDS
-        timeout = time_limits.users_timeout() or usual
+        timeout = self._timeout()
         self.status, self.failure, self.is_in_doubt, self._retry_after = None, None, False, 0.0
         start = time.monotonic()
         outcome: requests.Response | Exception
@@ -100,7 +108,7 @@ class Retries:
         cause = error.args[0] if error.args else None
         self.is_in_doubt = not isinstance(cause, MaxRetryError)  # which is how a failure to connect comes
         if isinstance(error, requests.Timeout):
-            self.failure = f"it did not answer in {timeout:g} s; MLFLOW_HTTP_REQUEST_TIMEOUT sets that limit"
+            self.failure = _no_answer(timeout)
         elif isinstance(cause, MaxRetryError):
             self.failure = f"no connection: {(cause.reason and cause.reason.__cause__) or cause.reason}"
         else:
@@ -132,6 +140,10 @@ class Retries:
             self._alive()
             time.sleep(min(left, 1))
         return True
+
+
+def _no_answer(timeout: float) -> str:
+    return f"it did not answer in {timeout:g} s; MLFLOW_HTTP_REQUEST_TIMEOUT sets that limit"
 
 
 def _rewind(request: Any) -> bool:

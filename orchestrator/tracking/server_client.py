@@ -11,11 +11,10 @@ from mlflow.utils.uri import is_databricks_uri
 
 from orchestrator.common.credentials import for_client, scrubbed
 from orchestrator.errors import RunStopped
-from orchestrator.tracking.protocol import error_text
+from orchestrator.tracking.protocol import ID_TAG, PLACE_TAG, error_text
 from orchestrator.tracking.retries import Retries
 from orchestrator.tracking.trust import HOW_TO_SUPPLY
 
-IDENTIFYING_TAGS = ("orchestrator.id", "orchestrator.place")
 ARTIFACT_RETRIES = 3  # A server answers 500 for good if its own artifact store refuses it.
 RESERVED_SECONDS = 15.0  # of the bound on retries, which artifacts leave for ending the runs
 
@@ -47,6 +46,7 @@ class ServerClient:
         self._client = self._call(MlflowClient, self._address)
 
     def __getattr__(self, name: str) -> Any:
+        """MlflowClient's other methods."""
         return partial(self._call, getattr(self._client, name))
 
     def _call(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -81,7 +81,7 @@ class ServerClient:
         run_name: str | None = None,
     ) -> Any:
         """Asks again only after looking whether a request that failed has made the run, which its tags identify."""
-        identity = {key: (tags or {})[key] for key in IDENTIFYING_TAGS}
+        identity = {key: (tags or {})[key] for key in (ID_TAG, PLACE_TAG)}
         failures = 0
         found: list[Any] = []
         while not found:

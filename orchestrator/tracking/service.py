@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from itertools import chain, takewhile
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from orchestrator.common.priority import give_way
 from orchestrator.tracking.git import git_tags
@@ -54,6 +54,7 @@ class Session:
         self._connections = ExitStack()
         self._experiment_id: str | None = None
         self._live: LiveRun | None = None  # from `start` to `end`
+        self._server: Any = None  # the ServerClient, which remembers the runs that are open and the time lost
         self._has_results = False
         self._is_quiet = False
 
@@ -70,10 +71,13 @@ class Session:
             self._error = error_text(error)
         if kind == "end":
             self.close()
+            if self._server and self._error:
+                self._server.end_open_runs()
             # Between runs, the user may delete or move the store and its folder.
             self._connections.close()
             os.chdir(os.path.abspath(os.sep))
-            self._reply({"error": self._error} if self._error else {"experiment_id": self._experiment_id})
+            outcome = {"error": self._error} if self._error else {"experiment_id": self._experiment_id}
+            self._reply({**outcome, "warnings": self._server.warnings if self._server else []})
 
     def seconds_until_due(self) -> float | None:
         """How long to wait for a request before calling `update`. None means for ever."""
@@ -142,7 +146,9 @@ class Session:
     def _connect(self, folder_id: str, experiment: str) -> None:
         self._step("connect")
         self._check_schema()
-        self._sync = MlflowSync(open_client(self._uri, self._home, self._empty), folder_id, self._step)
+        client = self._server or open_client(self._uri, self._home, self._empty, lambda: self._step("request"))
+        self._server = None if self._database else client
+        self._sync = MlflowSync(client, folder_id, self._step)
         self._sync.open_experiment(experiment, self._database and self._database.with_name(ARTIFACT_FOLDER))
         self._experiment_id = self._sync.experiment_id
 

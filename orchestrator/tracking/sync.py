@@ -9,7 +9,7 @@ from typing import Any
 
 from filelock import FileLock
 
-from orchestrator.tracking.local_store import create_store, empty_store, follow_artifacts
+from orchestrator.tracking.local_store import empty_store, follow_artifacts, ready_store
 from orchestrator.tracking.protocol import (
     DIGEST_TAG,
     ESTIMATE_ENDINGS,
@@ -31,19 +31,24 @@ MAX_ARTIFACT_BYTES = 20 << 20
 MAX_FIRST_TAGS = 50
 
 
-def open_client(uri: str, home: str, empty: Path | None = None) -> Any:
-    """An MLflow client for the store at `uri`. The process moves to `home`, which relative paths start from."""
+def open_client(uri: str, home: str, empty: Path | None = None, alive: Callable[[], None] = lambda: None) -> Any:
+    """An MLflow client for the store at `uri`. The process moves to `home`, which relative paths start from.
+
+    `alive` is called now and then while a server is waited for.
+    """
     from mlflow import MlflowClient
 
     empty = empty or empty_store()
     os.makedirs(home, exist_ok=True)
     os.chdir(home)
     if not (database := database_of(uri, Path(home))):
-        return MlflowClient(uri)
+        from orchestrator.tracking.server_client import ServerClient
+
+        return ServerClient(uri, alive)
     # Two processes that create one SQLite store at once corrupt each other's migrations.
     with FileLock(f"{database}.lock"):
-        if is_local(uri) and not os.path.lexists(database):
-            create_store(database, empty)
+        if is_local(uri):
+            ready_store(database, empty)
         client = MlflowClient(uri)
         follow_artifacts(database)
         return client

@@ -14,6 +14,7 @@ from orchestrator.common.write_errors import why_read_only
 from orchestrator.errors import RunStopped
 from orchestrator.tracking.process import LoggingProcess
 from orchestrator.tracking.protocol import REFUSED, VIEW, Message, Opening, database_of, error_text, is_local
+from orchestrator.tracking.time_limits import longest_silence
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -30,9 +31,6 @@ QUIET = {
     "MLFLOW_LOGGING_LEVEL": "WARNING",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
 }
-IMPATIENT = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_HTTP_REQUEST_TIMEOUT": "20"}
-# The longest silences: while MLflow is imported, before a server's first answer, and between steps.
-START_SECONDS, CONNECT_SECONDS, STEP_SECONDS = 120.0, 5.0, 20.0
 STOP_SECONDS = 15.0  # the longest wait to log a run that was interrupted or has failed
 QUIET_START_SECONDS = 1.0  # before the parent appears
 REPORT_FILES = ("report.html", "figures")
@@ -51,7 +49,7 @@ def runs_page(server: str, experiment_id: str, has_view: bool = True) -> str:
 
 
 def _environment() -> dict[str, str]:
-    return {**IMPATIENT, **os.environ, **QUIET}
+    return {**os.environ, **QUIET}
 
 
 def start_early(arguments: Sequence[str]) -> None:
@@ -71,6 +69,7 @@ class Tracker:
     def __init__(self, settings: "Tracking", start_folder: Path) -> None:
         self.settings = settings
         self.uri, self.home = locate_store(settings.uri, start_folder)
+        self.warnings: list[str] = []  # from `finish`, of what MLflow did not take
         self._error: str | None = None
         self._is_finished = False
         self._due: float | None = None  # when the parent appears, if the run is followed from its start
@@ -144,25 +143,29 @@ class Tracker:
 
     def finish(self) -> str:
         """Has the report logged, waits until all is stored, and returns a line that says where to look."""
-        from orchestrator.store.definition import without_password
+        from orchestrator.common.credentials import scrubbed, without_credentials
 
         if self._error:
             self.stop("FAILED", f"Its results could not be logged: {self._error}")
         reply = {"error": self._error} if self._error else self._end()
         self._is_finished = "error" not in reply
+        self.warnings = list(reply.get("warnings", ()))
+        address = without_credentials(self.uri)
         if "error" in reply and (cause := self._why_read_only()):
             raise RunStopped(
                 f"MLflow's store could not be updated: {cause}. The results are safe; log them to another store with "
                 f"`orchestrate track {self._path} tracking.uri=sqlite:////FOLDER/mlflow.db`, or use tracking=false."
             )
+        if "error" in reply and (advice := self._why_broken()):
+            raise RunStopped(f"{advice} The results are safe; then log them with `orchestrate track {self._path}`.")
         if "error" in reply:
             raise RunStopped(
-                without_password(f"MLflow at {self.uri} could not be updated ({reply['error']}). ")
-                + f"The results are safe; log them later with `orchestrate track {self._path}`."
+                f"MLflow at {address} could not be updated ({scrubbed(reply['error'], self.uri)}). "
+                f"The results are safe; log them later with `orchestrate track {self._path}`."
             )
         if self.uri.startswith("http"):
-            return runs_page(without_password(self.uri), reply["experiment_id"])
-        return "orchestrate ui" + ("" if self.uri == DEFAULT_STORE else f" tracking.uri={without_password(self.uri)}")
+            return runs_page(address, reply["experiment_id"])
+        return "orchestrate ui" + ("" if self.uri == DEFAULT_STORE else f" tracking.uri={address}")
 
     def _end(self) -> Message:
         self._process.send("files", paths=[str(self._path.absolute() / name) for name in REPORT_FILES])
@@ -172,7 +175,7 @@ class Tracker:
         """Ends the session. A thread does the waiting, so that after Ctrl-C it can be taken up again."""
 
         def wait() -> None:
-            self._reply = self._process.outcome(self._patience)
+            self._reply = self._process.outcome(lambda step: longest_silence(self.uri, step))
             self._has_replied.set()
 
         if not self._waiter:
@@ -183,14 +186,15 @@ class Tracker:
             self._waiter.join()
         return self._reply
 
-    def _patience(self, step: str | None) -> float:
-        if step is None or self.uri.startswith("sqlite"):
-            return START_SECONDS
-        return CONNECT_SECONDS if step == "connect" else STEP_SECONDS
-
     def _why_read_only(self) -> str | None:
         database = database_of(self.uri, self.home)
         return (why_read_only(database.parent) or why_read_only(database)) if database else None
+
+    def _why_broken(self) -> str | None:
+        from orchestrator.tracking.local_store import why_broken
+
+        database = database_of(self.uri, self.home)
+        return why_broken(database) if database else None
 
     def close(self) -> None:
         """Keeps the process for the next run if all went well, and otherwise ends it."""

@@ -180,7 +180,7 @@ def track(path: str, arguments: Sequence[str], reporter: Progress) -> str:
         write_derived(folder)
         tracker.begin(folder.path)
         place = tracker.finish()
-        for warning in getattr(tracker, "warnings", ()):
+        for warning in tracker.warnings:
             reporter.warn(warning)
         return place
 

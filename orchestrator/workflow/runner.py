@@ -206,10 +206,13 @@ def _finish(
 
             write_report(folder, summary, reporter.warn, warnings, plotter.pictures)
         try:
-            return Finished(folder, summary, tracker.finish() if tracker else None)
+            place = tracker.finish() if tracker else None
         except RunStopped as error:
             reporter.warn(str(error))
             return Finished(folder, summary, None)
+        for warning in tracker.warnings if tracker else ():
+            reporter.warn(warning)
+        return Finished(folder, summary, place)
 
 
 def _note_unusable_cache(folder: Folder, reporter: Progress) -> None:
