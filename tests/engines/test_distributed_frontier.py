@@ -86,7 +86,8 @@ def test_parcels_are_taken_in_the_order_of_their_senders_and_late_ones_are_refus
     member.deliver("new", 2, "second")
     member.deliver("broken up", 3, "late")
     member.deliver("new", 1, "first")
-    assert member.receive("take") == ("first", "second")
+    assert member.relayed("broken up", "receive", "take") is None
+    assert member.relayed("new", "receive", "take") == ("first", "second")
     assert member.receive("take") == ()
 
 
@@ -95,7 +96,10 @@ FAULTS = """
 import os, signal
 from engines.errors import ModelError
 from engines.trees.frontier_distributed import Partition
+from orchestrator.execution.ray import group
 from orchestrator.execution.ray.group import GroupMember
+
+group.SECTION_SIZE = 3  # Four members then have two relays.
 
 def is_first(member, name, level):
     if member is None or member.levels.so_far.level != level:
@@ -117,7 +121,7 @@ def kill_after(name, level):
 
 kill_after("send", 3)
 kill_after("deliver", 4)
-kill_after("confirm", 5)
+kill_after("gather_receipts", 5)
 expand = Partition.expand
 
 def faulty(self, *arguments):
@@ -134,7 +138,7 @@ def test_members_die_and_fail_in_the_middle_of_exchanges():
     write("faulty.py", SCATTER.read_text() + FAULTS)
     settings = "engine=merge", "engine.spread_states=100000", "horizon=7", "tracking=false", "report=false"
     reply = orchestrate("run", "model=faulty.py:Scatter", *settings, "params.side=399,400", "workers=4", "output=out")
-    assert all(Path(name).exists() for name in ("send", "deliver", "confirm")), reply.err
+    assert all(Path(name).exists() for name in ("send", "deliver", "gather_receipts")), reply.err
     assert "goes on from its last checkpoint" in reply.err
     assert "Unhandled error" not in reply.err
     results, expected = load("out"), quick(f"{SCATTER}:Scatter", engine="merge", horizon=7)
