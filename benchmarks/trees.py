@@ -8,15 +8,21 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from scipy import stats
 
 from benchmarks.measure import CASES, MODELS, Figure, benchmark, best_of, command, require, warm, work
 from engines import Chance, StepModel
+from engines.interface import Design, Job
+from engines.trees.breadth import Merge
+from engines.trees.frontier_distributed import GROUP_SAMPLE_KEYS, MIN_SAMPLE_KEYS
 from orchestrator import load
 
 DUEL = f"{CASES}/duel.py:Duel"
+GROUP_SIZES, PROJECTED_SIZE, LEVEL_SECONDS = (8, 16, 24), 220, 1.0
+PARCEL_BYTES = {"1 kB": 1_000, "200 kB": 200_000}  # Ray sends the first inside a call, and stores the second.
 
 
 @benchmark
@@ -211,6 +217,77 @@ def spread() -> Iterator[Figure]:
         extra = usage.actor_bytes - idle[workers].actor_bytes
         detail = f"{extra / 1e6:.0f} MB more than on a tiny tree"
         yield Figure(f"10M live states: bytes a state, {workers} actor(s)", extra / live, "<= 100", detail)
+
+
+def _routing_costs() -> tuple[dict[int, Any], dict[tuple[int, str], Any]]:
+    """The cost of a level at each size of group, and of an exchange with two neighbours or of each size of parcel."""
+    from benchmarks.group_costs import SendingOnly, exchange_cost, level_cost
+    from orchestrator.execution.ray.group import ActorGroup
+
+    levels, exchanges, coordinate = {}, {}, Merge.coordinate
+
+    def target_of(kind: type) -> str:
+        return f"{kind.__module__}.{kind.__name__}"
+
+    def measure_first(engine: Merge, design: Design, snapshot: Any, whole: ActorGroup) -> Job:
+        """Measures groups of some of the run's actors, and then lets the run go on."""
+
+        def group_of(size: int, kind: type) -> ActorGroup:
+            return ActorGroup(whole.pool, target_of(kind), design, whole.workers[:size])
+
+        require(whole.size == max(GROUP_SIZES), "the number of actors")
+        for size in GROUP_SIZES:
+            levels[size] = level_cost(design, snapshot, group_of(size, Merge))
+            senders = group_of(size, SendingOnly)
+            exchanges[size, "neighbours"] = exchange_cost(senders, 2, max(PARCEL_BYTES.values()))
+            for name, n_bytes in PARCEL_BYTES.items():
+                exchanges[size, name] = exchange_cost(senders, size - 1, n_bytes)
+        whole.form(target_of(Merge), design)
+        return coordinate(engine, design, snapshot, whole)
+
+    model = f"{CASES}/scatter.py:Scatter"
+    config = {"engine": {"name": "merge", "spread_states": 100_000}, "horizon": 6}
+    alone = warm(model, 1, **config).distribution["probability"]
+    with mock.patch.object(Merge, "coordinate", measure_first):
+        shared = warm(model, 1, workers=max(GROUP_SIZES), **config).distribution["probability"]
+    require(levels and np.allclose(alone, shared, 1e-12, 0), "the distributed tree")
+    return levels, exchanges
+
+
+@benchmark
+def routing() -> Iterator[Figure]:
+    """Processor time in groups whose every member sends to every other, and a projection from the largest."""
+    levels, exchanges = _routing_costs()
+    for size, level in levels.items():
+        detail = (
+            f"{1000 * level.ranges:.1f} to choose ranges, {1000 * (level.total - level.ranges) / size:.2f} an actor"
+        )
+        yield Figure(f"{size} actors: driver's ms a level", 1000 * level.total, "", detail)
+    for size in GROUP_SIZES:
+        for name in PARCEL_BYTES:
+            cost = exchanges[size, name]
+            detail = f"and {1000 * cost.services / (size * (size - 1)):.2f} in Ray's services"
+            yield Figure(f"{size} actors: actor's ms a parcel of {name}", 1000 * cost.actor / (size - 1), "", detail)
+
+    largest = max(GROUP_SIZES)
+    level, few, all_pairs = levels[largest], exchanges[largest, "neighbours"], exchanges[largest, "200 kB"]
+    detail = f"{1000 * all_pairs.driver:.1f} ms and {1000 * few.driver:.1f} ms"
+    yield Figure(f"{largest} actors: driver's time, all pairs / neighbours", all_pairs.driver / few.driver, "", detail)
+    counts = np.arange(100_000)
+    keys = np.maximum(GROUP_SAMPLE_KEYS, MIN_SAMPLE_KEYS * counts)
+    driver = (level.total - level.ranges) * counts / largest + level.ranges * keys / level.keys
+    driver += level.idle_rate * LEVEL_SECONDS
+    detail = f"until the driver works for half of a {LEVEL_SECONDS:g} s level"
+    ceiling = np.argmax(driver > LEVEL_SECONDS / 2) - 1
+    yield Figure("Projection: actors for one tree", ceiling, f">= {PROJECTED_SIZE}", detail)
+    label = f"Projection, {PROJECTED_SIZE} actors:"
+    detail = f"with {1000 * level.idle_rate * LEVEL_SECONDS:.0f} of idling"
+    yield Figure(f"{label} driver's ms a level", 1000 * driver[PROJECTED_SIZE], "", detail)
+    yield Figure(f"{label} actor's ms a level, two neighbours", 1000 * few.actor, "", "parcels of 200 kB, as measured")
+    for name in PARCEL_BYTES:
+        cost, scale = exchanges[largest, name], 1000 * (PROJECTED_SIZE - 1) / (largest - 1)
+        detail = f"and {cost.services / largest * scale:.0f} for each actor in Ray's services"
+        yield Figure(f"{label} actor's ms a level, {name} to all", cost.actor * scale, "", detail)
 
 
 @benchmark
