@@ -55,8 +55,7 @@ def test_the_instance_is_private_and_leaves_nothing_running(ending):
     assert len(ends) > 5
     assert all(ipaddress.ip_address(end.ip.removeprefix("::ffff:")).is_loopback for end in ends), ends
     assert not any("dashboard.py" in " ".join(each.cmdline()) for each in alive(family))
-    agents = [each for each in alive(family) if "agent" in "".join(each.cmdline()[2:3]) and each.name() != "raylet"]
-    assert [each.status() for each in agents] == [psutil.STATUS_STOPPED] * 2
+    wait_until(lambda: [each.status() for each in alive(family)].count(psutil.STATUS_STOPPED) == 2)  # the agents
     assert Path("token").read_text() == "token64"
     write("go", "") if ending == "finishes" else process.kill()
     process.communicate(timeout=60)

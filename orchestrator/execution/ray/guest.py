@@ -114,7 +114,7 @@ def quiet() -> Iterator[None]:
     finally:
         logger.setLevel(level)
         output.muted.clear()  # in case someone has kept it
-        if sys.stdout is output:  # type: ignore[comparison-overlap]
+        if sys.stdout is output:
             sys.stdout = output.stream
 
 

@@ -15,7 +15,6 @@ import subprocess
 import sys
 import tempfile
 import threading
-import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -26,7 +25,7 @@ from orchestrator.common.processes import DETACHED, ProcessReaper, end_processes
 from orchestrator.errors import RunStopped
 from orchestrator.execution.cpus import available_memory
 from orchestrator.execution.ray import patches
-from orchestrator.execution.ray.agents import suspended_agents
+from orchestrator.execution.ray.agents import agent_ports, hasten_start
 
 ADDRESS, LOG = "address", "head.log"  # files in the instance's folder
 # Ray would lower its workers' priority, and on a busy machine the hand-over would then slow the run.
@@ -39,8 +38,6 @@ SYSTEM = {
     "raylet_client_num_connect_attempts": 3000,
 }
 LONGEST_PARENT = 27  # Ray's socket paths must fit in 103 bytes on macOS, and in 107 on Linux, whose ids are longer.
-REGISTERED = b"Raylet of id, "
-POLL_SECONDS = 0.02
 SMALLEST_OBJECT_STORE = 80e6
 WAY_OUT = " Use workers=0 to run in this process."
 
@@ -134,15 +131,10 @@ def _publish(folder: Path, address: str) -> None:
         draft.replace(folder / ADDRESS)
 
 
-def _publish_early(folder: Path) -> None:
-    """Gives the address as soon as the node logs that it has registered. Ray itself looks only once a second."""
-    while not (folder / ADDRESS).exists():
-        time.sleep(POLL_SECONDS)
-        with suppress(OSError, psutil.Error):
-            if any(REGISTERED in log.read_bytes() for log in folder.glob("session_*/logs/raylet.out")):
-                for word in (word for child in psutil.Process().children() for word in child.cmdline()):
-                    if word.startswith("--gcs-address="):
-                        return _publish(folder, word.partition("=")[2])
+def _publish_early(folder: Path, needs_runtime_env: bool) -> None:
+    """Gives the address as soon as the node is up. Ray itself looks only once a second."""
+    if address := hasten_start(folder, needs_runtime_env):
+        _publish(folder, address)
 
 
 def _serve(folder: Path, cpus: int, needs_runtime_env: bool) -> None:
@@ -152,7 +144,7 @@ def _serve(folder: Path, cpus: int, needs_runtime_env: bool) -> None:
     from ray.cluster_utils import Cluster  # Unlike `ray.init`, it has options to leave out the two monitors.
 
     (folder / "ray").mkdir()
-    with patches.for_head(), suspended_agents(needs_runtime_env) as ports:
+    with patches.for_head(), agent_ports(needs_runtime_env) as ports:
         options = {
             "num_cpus": cpus,
             "num_gpus": 0,
@@ -164,7 +156,7 @@ def _serve(folder: Path, cpus: int, needs_runtime_env: bool) -> None:
             "temp_dir": str(folder),
             "_system_config": dict(SYSTEM),
         }
-        threading.Thread(target=_publish_early, args=(folder,), daemon=True).start()
+        threading.Thread(target=_publish_early, args=(folder, needs_runtime_env), daemon=True).start()
         cluster = Cluster(initialize_head=True, head_node_args=options | ports)
         _publish(folder, cluster.address)
         threading.Event().wait()
