@@ -27,6 +27,7 @@ class LoggingProcess:
     def __init__(self, is_local: bool, environment: Mapping[str, str]) -> None:
         self._settings = _settings(is_local, environment)
         self._store: tuple[str, Path] | None = None
+        self._is_released = False
         self._writer: threading.Thread | None = None
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "orchestrator.tracking.service", "partial" if is_local else "whole"],
@@ -99,8 +100,18 @@ class LoggingProcess:
             return {"error": "it did not answer"}
         return reply
 
+    def release(self) -> None:
+        """Lets the process do the requests that it has, and then end by itself, even after its parent."""
+        assert self._process.stdin is not None
+        self._is_released = True
+        _running.remove(self)
+        with suppress(OSError):
+            self._process.stdin.close()
+
     def end(self) -> None:
-        """Kills the process, along with any that it has handed its work to."""
+        """Kills the process, along with any that it has handed its work to, unless it was released."""
+        if self._is_released:
+            return
         if sys.platform != "win32" and self._process.returncode is None:
             with suppress(OSError):
                 os.killpg(self._process.pid, signal.SIGKILL)

@@ -31,7 +31,7 @@ QUIET = {
     "MLFLOW_LOGGING_LEVEL": "WARNING",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
 }
-STOP_SECONDS = 15.0  # the longest wait to log a run that was interrupted or has failed
+STOP_SECONDS = 15.0  # After so long, an interrupted run leaves its logging to go on without it.
 QUIET_START_SECONDS = 1.0  # before the parent appears
 REPORT_FILES = ("report.html", "figures")
 
@@ -117,7 +117,9 @@ class Tracker:
             return  # Nothing has been logged.
         if not self._waiter:
             self._process.send("stop", status=status, reason=masked(reason), ended=time.time())
-        self._is_finished = "error" not in self._await_end(STOP_SECONDS)
+        self._is_finished = "error" not in self._await_end(STOP_SECONDS if status == "KILLED" else None)
+        if not self._has_replied.is_set():
+            self._process.release()
 
     def begin(self, path: Path, folder: "Folder | None" = None, summary: "pa.Table | None" = None) -> None:
         """Has the results logged, while the caller may still write the report. What is not given is read."""
