@@ -116,6 +116,7 @@ def most_workers(
 @benchmark
 def scaling() -> Iterator[Figure]:
     with connected("local", 2):
+        _run(1, 1, points=2)  # The first run imports much, and subtracting that would flatter the others.
         fixed = _cheapest(1, 1, points=2)
         idle_load = best_of(lambda: time.sleep(IDLE_SECONDS), 1)[0] / IDLE_SECONDS
         small = _cheapest(25 * SMALL_SHARD, SMALL_SHARD).beyond(fixed, idle_load)
@@ -127,6 +128,8 @@ def scaling() -> Iterator[Figure]:
     shard_s = (medium.seconds - full.seconds) / (medium.shards - full.shards)
     row_s = (full.seconds - shard_s * full.shards) / full.replications
     small_shard_s = small.seconds / small.shards
+    if min(shard_s, row_s, small_shard_s) <= 0:
+        raise SystemExit("A cost came out negative, so the timings are noise. Run this on an idle machine.")
 
     detail = f"{full.replications / 1e6:.0f} million of one number, at {POINTS} points, in {full.shards} shards"
     yield Figure("Driver: ns for each replication, in all", 1e9 * full.seconds / full.replications, "", detail)
