@@ -103,7 +103,7 @@ def view_of(metrics: Iterable[str], params: Iterable[str] = (), child_metrics: I
     columns += [f"params.`{key}`" for key in params]
     columns += [f"metrics.`{key}`" for key in child_metrics]
     columns = list(dict.fromkeys(columns))
-    widths = {column: 420 if column.startswith("tags") else min(8 * len(column), 240) for column in columns}  # pixels
+    widths = {column: 420 if column.startswith("tags") else min(6 * len(column), 240) for column in columns}  # pixels
     return json.dumps({"selectedColumns": columns, "columnOrder": columns, "columnWidths": widths}, ensure_ascii=False)
 
 
