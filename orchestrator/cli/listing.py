@@ -8,6 +8,7 @@ from engines.modelling.model import REQUIRED
 from engines.models import BUNDLED
 from orchestrator.cli.verify import bundled_checks
 from orchestrator.common.console import print_table
+from orchestrator.common.credentials import config_without_credentials
 from orchestrator.common.yaml_text import to_yaml
 from orchestrator.config.edits import as_written
 from orchestrator.config.interpolation import Interpolator
@@ -68,7 +69,5 @@ def print_config(request: Request, resolve: bool) -> None:
     for key, section in SECTIONS.items():
         if section.variant_field and shown[key]:  # Its defaults depend on the method, so the tree lacks them.
             shown[key] = section.read(section.expand_shorthand(Interpolator(tree).value(key))).as_mapping()
-    print(
-        to_yaml(plain({**shown, "grid": shown_axes(request), "engine": engines if len(engines) > 1 else engines[0]})),
-        end="",
-    )
+    shown |= {"grid": shown_axes(request), "engine": engines if len(engines) > 1 else engines[0]}
+    print(to_yaml(config_without_credentials(plain(shown))), end="")

@@ -11,7 +11,6 @@ import functools
 import json
 import pickle
 import platform
-import re
 import uuid
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import chdir, contextmanager, nullcontext, suppress
@@ -62,11 +61,6 @@ def fixed_params(points: list[Point]) -> dict[str, Any]:
 
 def _same(a: Any, b: Any) -> bool:
     return a is b or (type(a) is type(b) and encode(a) == encode(b) and alike(a, b))
-
-
-def without_password(text: str) -> str:
-    """The text with the password of any URL in it masked."""
-    return re.sub(r"(://[^/:@\s]*):[^/@\s]+@", r"\1:***@", text)
 
 
 def resolved_config(experiment: Experiment, fixed: Mapping[str, Any]) -> dict[str, Any]:

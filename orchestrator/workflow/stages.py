@@ -1,6 +1,5 @@
 """Runs or opens an experiment's upstream stage, and guards a folder against a change in it."""
 
-import json
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -14,7 +13,7 @@ from orchestrator.execution.machinery import upstream_stage
 from orchestrator.experiment.experiment import Experiment
 from orchestrator.features.derived import write_tables
 from orchestrator.loading.encoding import canonical
-from orchestrator.store.definition import first_manifest, without_password, write_manifest
+from orchestrator.store.definition import first_manifest, write_manifest
 from orchestrator.store.folder import UPSTREAM, Folder
 
 INHERITED = ("workers", "cluster", "compile", "confidence", "report")
@@ -63,7 +62,7 @@ def with_upstream(
         if changed := [key for key in now if canonical(before[key]) != canonical(now[key])]:
             raise _refusal(path, f"{changed[0]} has", place)
     else:  # Until this stage begins, resuming means repeating the command.
-        command = json.loads(without_password(json.dumps(request.command())))
+        command = request.command()
         manifest = {**manifest, "planned": {}, "command": command, "start_folder": str(Path.cwd())}
         manifest |= {"results_folder": str(path), "landmark": request.file and os.path.abspath(request.file)}
         write_manifest(path, manifest)

@@ -102,6 +102,12 @@ def test_no_stage_stores_credentials_and_the_command_can_be_repeated(cli):
         assert (reply.status, "s3cret" in reply.err) == (2, False), reply.err
 
 
+def test_the_printed_config_has_no_credentials(cli):
+    shown = cli("run", "experiment=pascal", "tracking.uri='http://user:hunter2@localhost:1'", "--cfg", "job").out
+    assert "http://localhost:1" in shown
+    assert "hunter2" not in shown
+
+
 def test_a_script_is_stored_without_its_credentials(cli):
     script = """
         from orchestrator import run
