@@ -78,6 +78,9 @@ def _section(section: type[Section], fields: Schema, experiment: Mapping[str, Sc
     if section.shorthand:
         # Only a bare value is shorthand; a mapping must have the section's keys.
         forms.append({**_values(fields[section.shorthand]), "not": {"type": "object"}})
+    if section.is_repeatable and section.shorthand:
+        several = {"type": "array", "minItems": 1, "items": _either(_mapping(properties), TEXT)}
+        forms += [several, _mapping(properties | {section.shorthand: several})]
     if section.holds_experiment or "" in section.file_fields:
         forms.append(TEXT)
     if isinstance(section.expand_shorthand(True), Mapping):

@@ -15,6 +15,7 @@ from pydantic import Field
 
 from engines.errors import brief
 from orchestrator.common import limits
+from orchestrator.config.objective import Objective
 from orchestrator.config.overrides import axis_values
 from orchestrator.config.packaged import checked_options, descriptions, engine_class
 from orchestrator.config.section import (
@@ -127,24 +128,6 @@ class Sensitivity(Section):
 
     def fixed_on_resume(self) -> dict[str, Any]:
         return {"sensitivity.sobol or its count": (self.sobol, self.count)} if self.sobol else {}
-
-
-class Objective(Section):
-    """What a search looks for."""
-
-    key = "objective"
-    shorthand = "output"
-    implied_by = "search"
-    is_question = True
-
-    output: Text = setting(None, "The output to optimise; needed if the model has several.", "an output's name")
-    goal: Literal["min", "max"] = setting("min", "Whether less or more of it is better.", "min or max")
-
-    @classmethod
-    def check_combination(cls, given: Lookup) -> None:
-        if given("search") is None:
-            searches = ", ".join(descriptions("search"))
-            raise ExperimentError(f"objective needs a search. Add search= with one of {searches}.")
 
 
 class Search(Section):

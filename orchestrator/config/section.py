@@ -115,6 +115,7 @@ class Section(Fields):
     # How it is written. Among the names of fields, "" stands for the section's own bare value.
     shorthand: ClassVar[str | None] = None  # the field that a bare value sets, as in search=ordinal
     list_fields: ClassVar[tuple[str, ...]] = ()  # where a,b,c is one list and no sweep
+    is_repeatable: ClassVar[bool] = False  # a list of sections may stand for it, or in its shorthand's field
     parameter_fields: ClassVar[tuple[str, ...]] = ()  # mappings of parameters, whose names stay dotted
     path_fields: ClassVar[tuple[str, ...]] = ()  # paths, relative to the file that gives them
     file_fields: ClassVar[tuple[str, ...]] = ()  # paths only if they look like a file's name
