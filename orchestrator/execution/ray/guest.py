@@ -110,7 +110,8 @@ def quiet() -> Iterator[None]:
     if sys.stdout is not None:
         sys.stdout = output
     try:
-        yield
+        with environment({"RAY_TQDM_PATCH_PRINT": "0"}):  # Its first notice would replace the built-in `print`.
+            yield
     finally:
         logger.setLevel(level)
         output.muted.clear()  # in case someone has kept it

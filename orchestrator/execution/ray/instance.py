@@ -1,6 +1,5 @@
 """A command's use of Ray, from a start that need not be waited for to an end that is not."""
 
-import threading
 import time
 from contextlib import ExitStack
 
@@ -20,7 +19,6 @@ class Instance:
         self.is_ending = False
         self._is_connected = False
         self._head: head.Head | None = None
-        self._closing: threading.Thread | None = None
         self._stack = ExitStack()
 
     def connect(self, cpus: int) -> None:
@@ -57,23 +55,21 @@ class Instance:
         return self._is_connected
 
     def begin_closing(self) -> None:
-        """Shuts down in a thread, while the driver gives the answer and writes the report."""
+        """Leaves a private instance, whose processes then end while the driver gives the answer and writes the report.
+
+        Leaving cannot be left to a thread: Ray exits the process if one of its references is collected meanwhile.
+        """
         if self.is_ending or (self._is_connected and not self.is_private):
             return
         self.is_ending = True
-        self._closing = threading.Thread(target=self._shut_down, name="Ray's shutdown")
-        self._closing.start()
-
-    def _shut_down(self) -> None:
-        if self._is_connected:
-            session.disconnect()
-        if self._head:
-            self._head.reaper.release()
+        with uninterrupted():
+            if self._is_connected:
+                session.disconnect()
+            if self._head:
+                self._head.reaper.release()
 
     def close(self) -> None:
         """Waits until all that was started has gone, and puts back what was changed in this process."""
         with uninterrupted():
-            if self._closing:
-                self._closing.join()
-            self._head, self._closing, self._is_connected = None, None, False
+            self._head, self._is_connected = None, False
             self._stack.close()
