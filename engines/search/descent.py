@@ -48,7 +48,9 @@ def descent(problem: Problem, updates: int, penalty: float, start: Sequence[int]
         seen.extend(samples[best])
         steps.append(Step(numbers[shares], costs[best]))
     n_moves = sum(before.leader != after.leader for before, after in itertools.pairwise(steps))
-    text = f"It was reached by {n_moves} moves in {len(steps) - 1} updates, and may be only a local optimum."
+    n_updates = len(steps) - 1
+    effort = f"{n_moves} move{'s' * (n_moves != 1)} in {n_updates} update{'s' * (n_updates != 1)}"
+    text = f"It was reached by {effort}, and may be only a local optimum."
     found = Found(latest_leaders(steps), steps, text)
     return found if problem.exact else with_caveat(found, seen)
 

@@ -12,14 +12,14 @@ from engines.search.problem import TOO_CLOSE, Found, Problem, Step, in_words
 SETTLED = 0.001  # 0/1 designs share the budget evenly until their p-values add up to less than this.
 
 
-def ocba(problem: Problem, alive: np.ndarray, opening: np.ndarray, budget: int) -> Found:
+def ocba(problem: Problem, alive: np.ndarray, opening: np.ndarray, budget: int, spent: int | None = None) -> Found:
     """Spends `budget` replications in all, in batches, on the designs that are hardest to tell from the leader.
 
-    `opening` has the first costs of the designs in `alive`. The probability that it states is an estimate, and no
-    guarantee.
+    `opening` has the first costs of the designs in `alive`. `spent` is what has gone of the budget, if not that many
+    for every design. The probability that it states is an estimate, and no guarantee.
     """
     samples, steps = list(opening), []
-    left = budget - problem.size * opening.shape[1]
+    left = budget - (spent or problem.size * opening.shape[1])
     cleared = None  # the leader, if no design was in doubt against it; only the verdict looks again
     while True:
         counts = np.array([len(each) for each in samples])

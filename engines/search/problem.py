@@ -1,12 +1,40 @@
 """What a search is given, and what it gives back."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from engines.search.space import Space
+
 FRESH = 2**31  # Searches stay below this replication, and their picks are estimated from it on.
 TOO_CLOSE = "too close to tell"  # a flag
+UNDECIDED = "undecided"  # a flag: the pick, or a design that may be better, is not known to be feasible or not
+
+
+class Limit(NamedTuple):
+    """What is known of a constraint before anything is simulated."""
+
+    value: float = 0.0
+    is_upper: bool = True
+    is_exact: bool = False  # It is on parameters alone.
+    is_boolean: bool = False  # The model returns the constrained value as True or False.
+    is_strict: bool = False  # An exact value on the limit breaks it.
+
+    def slack(self, values: Any) -> Any:
+        """How far values lie beyond the limit."""
+        return values - self.value if self.is_upper else self.value - values
+
+
+class Verdict(NamedTuple):
+    """Whether one design meets one constraint, with its mean slack and the interval that decided."""
+
+    is_met: bool | None  # None is undecided
+    mean: float
+    low: float
+    high: float
+    n: int | None  # None if the mean is exact
+    flag: str | None = None
 
 
 class Problem(NamedTuple):
@@ -22,6 +50,19 @@ class Problem(NamedTuple):
     rng: np.random.Generator
     exact: bool = False
     allocations: Sequence[tuple[int, ...]] = ()  # each design's shares, if the designs divide a total
+    # With constraints: an array of (designs, constraints, replications), with NaN for a missing value. A design is
+    # feasible if each of its means is at most 0.
+    slacks: Callable[[Sequence[int], range], np.ndarray] | None = None
+    limits: Sequence[Limit] = ()  # one for each constraint, or none if nothing is known of them
+    confidence: float = 0.95  # with which all verdicts on constraints hold together
+    has_exact_costs: bool = False  # The objective is made of parameters alone.
+    # Under an exact engine: for (designs, constraints), how far the probability that was cut off could move a slack.
+    unresolved: Callable[[Sequence[int]], np.ndarray] | None = None
+    is_allowed: Callable[[int], bool] | None = None  # whether a design meets the constraints on parameters alone
+    space: Space | None = None  # where an adaptive search may look
+    # Makes designs of parameter values, and returns their numbers. The same values get the same number.
+    add: Callable[[list[dict[str, Any]]], list[int]] | None = None
+    fresh: int = 0  # replications that each pick gets after the search, for which an adaptive search leaves room
 
 
 class Step(NamedTuple):
@@ -39,6 +80,9 @@ class Found(NamedTuple):
     assurance: str  # in plain words
     probability: float | None = None  # that the first pick is the best, or within the indifference zone
     flag: str | None = None  # why the evidence cannot support the pick; there is then no probability
+    feasible: bool | None = True  # whether the first pick meets the constraints; None is undecided
+    verdicts: Mapping[int, Sequence[Verdict]] = {}  # for each design that was judged, one for each constraint
+    open_rivals: Sequence[int] = ()  # undecided designs that may be better than the first pick, the cheapest first
 
 
 def latest_leaders(steps: Sequence[Step], count: int = 3) -> list[int]:
