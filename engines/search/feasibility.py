@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from engines.analysis.confidence import willink
+from engines.analysis.confidence import student_half_width
 from engines.analysis.evidence import FEW_DIFFER, NEVER_VARIED, SKEWED
 from engines.analysis.statistics import sample_statistics
 from engines.search.problem import Limit, Verdict
@@ -20,7 +20,7 @@ MISSING = "missing values"  # a flag
 CUT_OFF = "cut off"  # a flag: an exact engine left too much probability unresolved
 # A sample that lacks its far tail looks both symmetric and precise, so every interval allows for this much skewness
 # on either side. An exponential law has 2. The effect fades as the sample grows.
-LEAST_SKEW = 3.0
+LEAST_SKEW = 4.0
 SKEW_MARGIN = 3.0  # A sample flagged as skewed still decides if an interval so many times as long would.
 ROUNDING = 1e-12  # An exact mean that is this near to its limit, relatively, is on it.
 
@@ -81,10 +81,9 @@ def sampled_verdicts(samples: Sequence[Sample], risk: float, magnitude: float = 
     values = np.concatenate([sample.slacks for sample in samples])
     magnitudes = np.array([max(abs(sample.limit.value), magnitude) for sample in samples])
     found = sample_statistics(groups, values, len(samples), 1 - risk, False, magnitude=magnitudes)
-    mean, sd, n, skew = (found[name] for name in ("mean", "sd", "n", "skew"))
-    skews = np.array([skew, np.full(len(n), -LEAST_SKEW), np.full(len(n), LEAST_SKEW)])
-    lows, highs = willink(mean, sd, skews, n, 1 - risk)
-    lows, highs = lows.min(axis=0), highs.max(axis=0)
+    mean, n = found["mean"], found["n"]
+    least = _least_half_width(found["sd"], n, risk)
+    lows, highs = np.fmin(found["ci_low"], mean - least), np.fmax(found["ci_high"], mean + least)
 
     verdicts = []
     for place, sample in enumerate(samples):
@@ -96,6 +95,14 @@ def sampled_verdicts(samples: Sequence[Sample], risk: float, magnitude: float = 
             numbers = float(mean[place]), float(lows[place]), float(highs[place])
             verdicts.append(_mean_verdict(sample, Verdict(None, *numbers, int(n[place]), found["flag"][place])))
     return verdicts
+
+
+def _least_half_width(sd: np.ndarray, n: np.ndarray, risk: float) -> np.ndarray:
+    """Student's half-width, plus the first term of the Cornish-Fisher expansion of his statistic at LEAST_SKEW."""
+    with np.errstate(all="ignore"):
+        root = np.sqrt(n)
+        t = student_half_width(root, n, 1 - risk)
+        return (t + LEAST_SKEW * (2 * t**2 + 1) / (6 * root)) * sd / root
 
 
 def _mean_verdict(sample: Sample, found: Verdict) -> Verdict:
