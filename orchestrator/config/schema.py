@@ -33,6 +33,8 @@ from orchestrator.errors import ExperimentError
 
 MAX_COUNT = 10_000_000
 MAX_GROUPS = 1000
+MIN_FRESH = 10  # replications of each of a search's picks
+MAX_FRESH_SHARE = 0.05  # of an adaptive search's budget, for each pick
 TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
 TRUTH = "true or false"
 
@@ -136,6 +138,7 @@ class Search(Section):
     key = "search"
     shorthand = "name"
     variant_field = "name"
+    parameter_fields = ("ranges", "choices")
     excludes = ("precision", "sensitivity", "compare_to")
     exclusion = "A search chooses its own replications, so it cannot have {other}. Drop one."
     is_question = True
@@ -145,7 +148,7 @@ class Search(Section):
     probability: float = setting(0.95, "select: the chance of a correct selection.", "between 0.5 and 1", gt=0.5, lt=1)
     max_replications: int | None = _count(None, "select: the most replications of one design.")
     indifference: float | None = _width("select: the smallest difference that matters.")
-    budget: int | None = _count(None, "select: the replications to spend in all.", most=2**31)
+    budget: int | None = _count(None, "select, adaptive: the replications to spend in all.", most=2**31)
     top: int | None = _count(None, "ordinal: how many designs are refined.")
     refine: int | None = _count(None, "ordinal: how much more effort each of those gets.")
     sample: int | None = _count(None, "ordinal: how many designs to draw from a larger space.")
@@ -155,11 +158,30 @@ class Search(Section):
     start: Annotated[list[int] | None, NOT_EMPTY] = setting(
         None, "descent: the allocation to begin with.", "a list of whole numbers"
     )
+    ranges: dict[Any, Any] | None = setting(
+        None,
+        "adaptive: for each parameter, [LOW, HIGH], or {low:, high:} with log, step or integer.",
+        "a mapping of parameters to [LOW, HIGH]",
+    )
+    choices: dict[Any, Any] | None = setting(
+        None, "adaptive: for each parameter, the values to choose among.", "a mapping of parameters to lists of values"
+    )
+
+    @property
+    def makes_points(self) -> bool:
+        """Whether it makes its own designs from `ranges` and `choices`, as opposed to choosing among listed ones."""
+        return self.name == "adaptive"
 
     @property
     def options(self) -> dict[str, Any]:
         """The keyword arguments of the chosen search's function."""
-        return {name: value for name, value in self.as_mapping().items() if name != "name"}
+        return {name: value for name, value in self.as_mapping().items() if name not in ("name", "ranges", "choices")}
+
+    def fresh_count(self, replications: int) -> int:
+        """The replications on which each pick is estimated again. An adaptive search pays for them from its budget."""
+        if self.makes_points and self.budget:
+            replications = min(replications, int(MAX_FRESH_SHARE * self.budget))
+        return min(max(replications, MIN_FRESH), 2**31)
 
     @classmethod
     def read(cls, given: Any) -> Self:
@@ -174,6 +196,22 @@ class Search(Section):
         if search.indifference and search.budget:
             raise ExperimentError("search=select takes an indifference zone or a budget. Drop one of them.")
         return search
+
+    @classmethod
+    def check_combination(cls, given: Lookup) -> None:
+        super().check_combination(given)
+        if not isinstance(search := given("search"), Mapping) or search.get("name") != "adaptive":
+            return
+        if given("designs") is not None:
+            raise ExperimentError(
+                "search=adaptive makes its own designs. Move the parameters of designs to search.ranges or "
+                "search.choices, or choose among the listed ones with search=select."
+            )
+        if given("reference") is not None:
+            raise ExperimentError(
+                "reference needs the points beforehand, and search=adaptive makes them as it goes. "
+                "Verify the model on a grid, and search with reference=null."
+            )
 
     def sample_size(self) -> int | None:
         if self.updates and self.candidates:

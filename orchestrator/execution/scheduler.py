@@ -11,13 +11,13 @@ can interrupt that work, each with an exception:
 
 import math
 import sys
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
 from engines.fallback import Difference, Mismatch, Tier
-from orchestrator.common.progress import Progress
+from orchestrator.common.progress import Progress, Update
 from orchestrator.errors import ExperimentError
 from orchestrator.execution import stock_timing
 from orchestrator.execution.context import RunContext
@@ -32,7 +32,9 @@ from orchestrator.execution.shared_files import SharedFile
 from orchestrator.execution.worker import Worker
 from orchestrator.experiment.experiment import Experiment
 from orchestrator.loading.simpy_swap import stock_note
+from orchestrator.store.definition import planned
 from orchestrator.store.folder import Folder
+from orchestrator.store.growth import Growth
 from orchestrator.store.writer import Writer
 
 SAMPLED_POINTS = 5
@@ -51,6 +53,8 @@ class Scheduler(RunContext):
         self._isolation: dict[str, Isolation] = {}
         self._finished: dict[str, tuple[Callable[[], Decisions], Decisions]] = {}
         self._to_repeat: list[str] = []  # finished engines whose results the audit has since discarded
+        self.add_points: Callable[[list[dict[str, Any]]], list[int]] | None = None  # see `growing`
+        self._advance: Update | None = None  # moves the one bar of a whole search on by an amount
 
     def isolation(self, engine: str) -> Isolation:
         """The engine's check against fresh processes, which lasts over all its plans."""
@@ -129,6 +133,46 @@ class Scheduler(RunContext):
         self.isolation(engine).finish()
         return result
 
+    @contextmanager
+    def growing(self, engine: str) -> Iterator[None]:
+        """Surrounds the work of a search that makes its own points, which it does with `add_points`.
+
+        Its plans are many and short, so they share one bar, for what is left of the budget.
+        """
+        growth = Growth(self.experiment, self.writer, engine)
+        budget, stored = planned(self.experiment)[engine], self.writer.coverage[engine].count
+        total = budget - stored if stored < budget else budget  # With another objective, it may all be needed again.
+        done = 0.0
+        with self.reporter.progress("search", total) as show_progress:
+
+            def advance(amount: float) -> None:
+                nonlocal done
+                done += amount
+                show_progress(min(done, total))
+
+            self.add_points, self._advance = growth.add, advance
+            try:
+                yield
+            finally:
+                self.add_points = self._advance = None
+        growth.finish()
+
+    @contextmanager
+    def _progress(self, label: str, total: int) -> Iterator[Update]:
+        """A plan's own bar, or its stretch of a search's."""
+        if (advance := self._advance) is None:
+            with self.reporter.progress(label, total) as show_progress:
+                yield show_progress
+            return
+        shown = 0.0
+
+        def update(done: float) -> None:
+            nonlocal shown
+            advance(done - shown)
+            shown = done
+
+        yield update
+
     def evaluate(self, engine: str, wanted: Iterable[tuple[int, range]], label: str = "") -> None:
         """Runs those of these replications that are neither stored nor have just failed.
 
@@ -151,7 +195,7 @@ class Scheduler(RunContext):
             return
         if self.needs_actors:
             self.start_actors(plan.remaining if kind.replicated and not label else sys.maxsize)
-        with self.reporter.progress(label or engine, plan.remaining) as show_progress:
+        with self._progress(label or engine, plan.remaining) as show_progress:
             Dispatch(self, self.isolation(engine), engine, plan, missing, show_progress).run()
 
     def time_conventional(self, engine: str, compile: bool) -> None:

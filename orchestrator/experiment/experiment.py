@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from engines.errors import ModelError
 from engines.interface import Design, Engine, check_design
@@ -22,6 +22,9 @@ from orchestrator.errors import ExperimentError
 from orchestrator.experiment.points import Point, expand_points, with_settings
 from orchestrator.loading.encoding import canonical, plain
 from orchestrator.loading.model_source import ModelSource
+
+if TYPE_CHECKING:
+    from orchestrator.experiment.search_space import SearchSpace
 
 LONGEST_SHOWN = 1000
 Loading = Callable[[], AbstractContextManager[Any]]
@@ -51,6 +54,7 @@ class Experiment:
     hooks: Sequence[Hooks] = ()
     own_engines: Mapping[str, OwnEngine] = field(default_factory=dict)
     withheld_tracking: Tracking | None = None  # what the folder keeps, when this run alone is not to be logged
+    space: "SearchSpace | None" = None  # where a search makes points of its own, which replace `points` as it runs
 
     @property
     def engines(self) -> list[str]:
@@ -190,14 +194,22 @@ def open_experiment(
         names = [entry["name"] for entry in tree["engine"]]
         own_engines = {name: engine for name, engine in request.own_engines.items() if name in names}
         with loaded_with_engines(source, own_engines, loading) as model:
-            points = expand_points(request, tree, model, given.sample_size, given.upstream_params)
+            space = None
+            if given.search and given.search.makes_points:
+                from orchestrator.experiment.search_space import open_space
+
+                space, points = open_space(request, tree, model, given.search, given.upstream_params)
+                given = given.replace(search=space.shown_in(given.search))
+            else:
+                points = expand_points(request, tree, model, given.sample_size, given.upstream_params)
             config = Config.from_stored(plain(given.as_mapping())).replace(
                 **{key: getattr(points[0].settings, key) for key in PER_POINT},
                 name=given.name or (request.file.stem if request.file else model.name),
-                grid=shown_axes(request),
+                grid={} if space else shown_axes(request),
                 designs=plain(resolver.value("designs")) if type(tree["designs"]) in (str, dict) else None,
             )
             experiment = Experiment(config, source, model, points, Path.cwd(), given, pending, hooks, own_engines)
+            experiment.space = space
             for each in hooks:
                 each.expand(experiment)
             experiment.points = _with_engines(experiment.points, config.further_engines)

@@ -26,18 +26,18 @@ NESTED = frozenset((dict, Edited, list))
 MAX_LISTED = 100  # of one value's parts
 
 
-def _options(annotation: Any) -> list[Any]:
+def allowed_types(annotation: Any) -> list[Any]:
     """The types that an annotation allows."""
     if get_origin(annotation) is Annotated:
-        return _options(get_args(annotation)[0])
+        return allowed_types(get_args(annotation)[0])
     if get_origin(annotation) in (Union, types.UnionType):
-        return [kind for option in get_args(annotation) for kind in _options(option)]
+        return [kind for option in get_args(annotation) for kind in allowed_types(option)]
     return [] if annotation in (REQUIRED, Any) else [annotation]
 
 
 def _arguments_of(annotation: Any, container: type) -> tuple[Any, ...]:
     """The K and V of dict[K, V], or the items of a list or tuple."""
-    for option in _options(annotation):
+    for option in allowed_types(annotation):
         if isinstance(origin := get_origin(option), type) and issubclass(origin, container):
             return get_args(option)
     return ()
@@ -56,7 +56,7 @@ def _entry(parameter: Parameter, key: Any) -> Parameter:
     annotation, default = parameter
     kinds = _arguments_of(annotation, abc.Mapping)
     kind = kinds[1] if len(kinds) == 2 else REQUIRED
-    for option in filter(is_typeddict, _options(annotation)):
+    for option in filter(is_typeddict, allowed_types(annotation)):
         kind = annotations_of(option).get(key, REQUIRED)
     return Parameter(kind, default.get(key, REQUIRED) if isinstance(default, Mapping) else REQUIRED)
 
@@ -146,7 +146,7 @@ class Builder:
         own = [] if default is REQUIRED else [default if isinstance(default, type) else type(default)]
         if isinstance(default, Mapping):
             return []
-        kinds = [*own, *(get_origin(option) or option for option in _options(annotation))]
+        kinds = [*own, *(get_origin(option) or option for option in allowed_types(annotation))]
         return [kind for kind in dict.fromkeys(kinds) if is_record(kind)]
 
     def _record(self, kind: type) -> Record:
@@ -172,7 +172,7 @@ class Builder:
         if value is None and default is None:
             return None
         try:
-            if _options(annotation):
+            if allowed_types(annotation):
                 return convert(value, annotation)
             if isinstance(default, enum.Enum) or _is_distribution(type(default)):
                 return convert(value, type(default))
@@ -191,11 +191,11 @@ class Builder:
             parameter = parameter._replace(default=self._part(base, parameter, name, strict=False))
         annotation, default = parameter
         is_partial = isinstance(given, Edited) and not given.is_whole
-        if any(map(_is_distribution, [type(default), *_options(annotation)])):
+        if any(map(_is_distribution, [type(default), *allowed_types(annotation)])):
             return self._distribution(given, parameter, name, is_partial)
         if is_partial and _is_sequence(default) and not hasattr(default, "_fields"):
             return self._with_items(given, parameter, name)
-        takes_mapping = dict in _options(annotation) or _arguments_of(annotation, abc.Mapping)
+        takes_mapping = dict in allowed_types(annotation) or _arguments_of(annotation, abc.Mapping)
         if (kinds := self._kinds(parameter)) and (not takes_mapping or (is_partial and type(default) in kinds)):
             return self._first_fitting(given, kinds, default, name)
         if is_partial and isinstance(default, int | float | str):

@@ -37,7 +37,7 @@ class Point(NamedTuple):
     settings: Settings
 
 
-def _full_key(name: str, model: Model, in_row: bool = False) -> str:
+def full_key(name: str, model: Model, in_row: bool = False) -> str:
     """What a bare name in a grid or a design stands for."""
     if name.startswith(("params.", "engine.")) or (name not in model.parameters and name in PER_POINT):
         return name
@@ -154,7 +154,7 @@ def expand_points(
 
     The parameters in `fed` get their values later.
     """
-    axes = {_full_key(key, model) if axis.kind == "grid" else key: axis for key, axis in request.axes.items()}
+    axes = {full_key(key, model) if axis.kind == "grid" else key: axis for key, axis in request.axes.items()}
     size = math.prod(len(axis.values) for axis in axes.values())
     limits.check_points(min(size, sample or size), "The grid")
     for key, axis in axes.items():
@@ -179,7 +179,7 @@ def expand_points(
         limits.check_points(size * count, "designs" if size == 1 else "The experiment")
         chosen = ((row, itertools.product(*columns)) for row in rows)
     names = rows[0] if isinstance(rows, Allocations) else {name: None for row in rows for name in row}
-    keys = {name: _full_key(name, model, in_row=True) for name in names}
+    keys = {name: full_key(name, model, in_row=True) for name in names}
     if model.takes_any and (labels := [name for name, key in keys.items() if key.startswith("_label.")]):
         tell(f"'{labels[0]}' labels the designs. It is not passed to {model.name}, which has no argument of that name.")
     for key in keys.values():
@@ -194,10 +194,8 @@ def expand_points(
     listed = [] if isinstance(rows, Allocations) else rows
     given = ({name: value for name, value in row.items() if name in named} for row in listed)
     expander.texts = text_parameters(swept, given, builder.parameters)
-    fixed = {each.key: each.values for each in request.fixed if each.prefix != "~"}
-    parts = _part_names(builder, [*keys.values(), *axes, *fixed])
-    for key, axis in axes.items():
-        parts |= _keys_of_mappings(builder, key, axis.values)
+    parts = _part_names(builder, keys.values())
+    parts |= shown_parts(request, builder, {key: axis.values for key, axis in axes.items()})
     for row, combinations in chosen:
         values = {keys[name]: value for name, value in row.items() if not request.is_overridden(keys[name], [value])}
         for combination in combinations:
@@ -208,6 +206,28 @@ def expand_points(
         if key in PER_POINT and any(key in point.config for point in points):
             points = _with_setting_shown(points, key)
     return with_parts_shown(fill_defaults(points, model), builder, parts)
+
+
+def points_at(
+    request: Request,
+    builder: Builder,
+    axes: Mapping[str, Sequence[Any]],
+    rows: Iterable[Mapping[str, Any]],
+    fed: Sequence[str],
+) -> list[Point]:
+    """Some of the points of a grid of parameters. Each row has a value from each axis, by its full key."""
+    expander = _Expander(request, builder, fed, axes)
+    expander.texts = text_parameters(axes, [], builder.parameters)
+    return [expander.point(row) for row in rows]
+
+
+def shown_parts(request: Request, builder: Builder, axes: Mapping[str, Sequence[Any]]) -> dict[str, None]:
+    """The parts of parameters that get a column: those that are swept or set, or differ between swept mappings."""
+    fixed = [each.key for each in request.fixed if each.prefix != "~"]
+    parts = _part_names(builder, [*axes, *fixed])
+    for key, values in axes.items():
+        parts |= _keys_of_mappings(builder, key, values)
+    return parts
 
 
 def _with_setting_shown(points: list[Point], key: str) -> list[Point]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from orchestrator.features.adaptive import Adaptive
 from orchestrator.features.base import Feature
 from orchestrator.features.compare import Compare
 from orchestrator.features.precision import Precision
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 # Hooks are called, and answers shown, in this order.
 FEATURES: list[Feature[Any]] = [
+    Adaptive(),
     Search(),
     Precision(),
     Compare(),

@@ -3,6 +3,8 @@
 - `manifest.json` marks the folder as ours, and has the model's fingerprint and the amount of work planned.
 - `points.json` has every point's values in full, and is what a resumed run reads.
 - `points.parquet` and `config.yaml` show the same for people and analyses, with labels in place of large values.
+- `space.json` has all that an adaptive search needs to make further points, and `points.jsonl` has those that it has
+  made since `points.json` was written. The second is gone once the search ends.
 - `model.pkl` has a model that was defined in a script or notebook.
 """
 
@@ -17,7 +19,7 @@ from contextlib import chdir, contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
@@ -27,6 +29,7 @@ from orchestrator.common.credentials import (
     config_without_credentials,
     without_credentials,
 )
+from orchestrator.common.write_errors import cannot_write
 from orchestrator.common.yaml_text import to_yaml
 from orchestrator.config.own_engines import TARGET, OwnEngine
 from orchestrator.config.packaged import PRODUCT, defaults, option_defaults
@@ -39,24 +42,34 @@ from orchestrator.loading.fingerprint import ObjectHasher
 from orchestrator.loading.labels import is_large, label, labels
 from orchestrator.loading.model_source import ModelSource
 from orchestrator.loading.records import alike
-from orchestrator.store.folder import FORMAT, Folder
-from orchestrator.store.parts import column_of
+from orchestrator.store.folder import FORMAT, Folder, read_parquet
+from orchestrator.store.parts import column_of, concatenate
 from orchestrator.store.versions import installed_version
 from orchestrator.store.writer import parquet_bytes, write_bytes
 
+if TYPE_CHECKING:
+    from orchestrator.experiment.search_space import SearchSpace
+
 LIBRARIES = (PRODUCT, "numpy", "numba", "scipy", "pandas", "pyarrow", "ray", "hydra-core", "mlflow", "scikit-learn")
 FROM_UPSTREAM = "from upstream"
+POINT_LOG = "points.jsonl"
 LONGEST_REPEATED = 1000  # characters of JSON
 
 
 def fixed_params(points: list[Point]) -> dict[str, Any]:
     """The parameters that every point has the very same value for."""
     absent = object()
-    return {
-        name: value
-        for name, value in points[0].params.items()
-        if all(_same(point.params.get(name, absent), value) for point in points)
-    }
+
+    def is_fixed(name: str, value: Any) -> bool:
+        compared = {id(value)}  # Many points may share one copy of a large value, which is compared once.
+        for point in points:
+            if id(other := point.params.get(name, absent)) not in compared:
+                if not _same(other, value):
+                    return False
+                compared.add(id(other))
+        return True
+
+    return {name: value for name, value in points[0].params.items() if is_fixed(name, value)}
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -84,12 +97,15 @@ def _is_short(value: Any) -> bool:
     return isinstance(value, Real) or (isinstance(value, str) and len(value) < 100)
 
 
-def points_table(points: list[Point], fed: Collection[str] = (), compared: Collection[str] = ()) -> pa.Table:
+def points_table(
+    points: list[Point], fed: Collection[str] = (), compared: Collection[str] = (), first: int = 0
+) -> pa.Table:
     """Of the parameters `fed` from upstream, only short ones are shown, since each is copied into many rows.
 
-    Those that `compare_to` names are shown in full, since its reference is looked up in this table.
+    Those that `compare_to` names are shown in full, since its reference is looked up in this table. The points
+    are numbered from `first`.
     """
-    columns: dict[str, Any] = {"point": arrow.from_list(range(len(points)), pa.int64())}
+    columns: dict[str, Any] = {"point": arrow.from_list(range(first, first + len(points)), pa.int64())}
     for part in ("params", "config"):
         mappings = [getattr(point, part) for point in points]
         for name in {name: None for mapping in mappings for name in mapping}:
@@ -102,6 +118,8 @@ def points_table(points: list[Point], fed: Collection[str] = (), compared: Colle
 
 def planned(experiment: Experiment) -> dict[str, int]:
     """How many replications each engine is to run. An exact engine counts one for each point."""
+    if experiment.space and experiment.config.search:
+        return dict.fromkeys(experiment.engines, experiment.config.search.options["budget"])
     replications = sum(point.settings.replications for point in experiment.points)
     return {
         name: replications if experiment.engine_class(name).replicated else len(experiment.points)
@@ -139,7 +157,7 @@ def save_experiment(experiment: Experiment, path: Path, earlier: Mapping[str, An
 
     The plan is written last, so a new folder that has one has all the other files too.
     """
-    source, points = experiment.source, experiment.points
+    source = experiment.source
     manifest = {
         **earlier,
         "deciding": experiment.config.has_questions,
@@ -154,6 +172,20 @@ def save_experiment(experiment: Experiment, path: Path, earlier: Mapping[str, An
     if experiment.own_engines:
         manifest["own_engines"] = {name: plain(engine.record()) for name, engine in experiment.own_engines.items()}
     write_manifest(path, manifest)  # First, so that the folder is known as ours whenever this stops.
+    if source.in_memory:
+        with suppress(ExperimentError):  # A model that will not pickle is resumed by running its script again.
+            portable = _without_uri(source.portable(), experiment.config.tracking.uri or "")
+            write_bytes(path / "model.pkl", pickle.dumps(vars(portable)))
+    if experiment.space:
+        _save_space(experiment.space, path, _pickler(source))
+    fixed = save_points(experiment, path)
+    write_bytes(path / "config.yaml", to_yaml(resolved_config(experiment, fixed)).encode(errors="replace"))
+    write_manifest(path, {**manifest, "planned": planned(experiment)})
+
+
+def save_points(experiment: Experiment, path: Path) -> dict[str, Any]:
+    """Writes `points.json` and `points.parquet`, and returns the parameters that are the same at every point."""
+    source, points = experiment.source, experiment.points
     fixed, dumps = fixed_params(points), _pickler(source)
     settings = {id(point.settings): point.settings for point in points}
     numbers = {identity: number for number, identity in enumerate(settings)}
@@ -175,15 +207,98 @@ def save_experiment(experiment: Experiment, path: Path, earlier: Mapping[str, An
         "points": [[swept(params), encoded(config, {}), numbers[id(each)]] for params, config, each in points],
         "shared": shared.values,
     }
-    if source.in_memory:
-        with suppress(ExperimentError):  # A model that will not pickle is resumed by running its script again.
-            portable = _without_uri(source.portable(), experiment.config.tracking.uri or "")
-            write_bytes(path / "model.pkl", pickle.dumps(vars(portable)))
     write_bytes(path / "points.json", json.dumps(stored).encode())
     table = points_table(points, experiment.config.upstream_params, experiment.config.compared_params)
     write_bytes(path / "points.parquet", parquet_bytes(table))
-    write_bytes(path / "config.yaml", to_yaml(resolved_config(experiment, fixed)).encode(errors="replace"))
-    write_manifest(path, {**manifest, "planned": planned(experiment)})
+    (path / POINT_LOG).unlink(missing_ok=True)
+    return fixed
+
+
+class PointLog:
+    """Stores an experiment's points, and then further ones without encoding the earlier ones again.
+
+    Each line of the log has the number of its `first` point, its `points`, and the large values that they are the
+    first to have (`shared`). They have the settings of point 0.
+    """
+
+    def __init__(self, experiment: Experiment, path: Path) -> None:
+        save_points(experiment, path)
+        self._path, self._fed = path, experiment.config.upstream_params
+        self._table = read_parquet(path / "points.parquet")
+        self._shared = _SharedValues(_pickler(experiment.source))
+
+    def append(self, points: list[Point]) -> None:
+        """Stores the next points. The caller keeps them, since their values are known here by identity."""
+        first, known = len(self._table), len(self._shared.values)
+        rows = [
+            [{name: self._shared.encode(value) for name, value in each.items()} for each in (params, config)]
+            for params, config, _ in points
+        ]
+        line = json.dumps({"first": first, "points": rows, "shared": self._shared.values[known:]})
+        try:
+            with (self._path / POINT_LOG).open("a", encoding="utf-8") as file:
+                file.write(line + "\n")
+        except OSError as error:
+            raise cannot_write(self._path / POINT_LOG, error) from None
+        added = points_table(points, self._fed, first=first)
+        self._table = concatenate([self._table, added]).combine_chunks()
+        write_bytes(self._path / "points.parquet", parquet_bytes(self._table))
+
+
+def _with_logged(points: list[Point], folder: Folder) -> list[Point]:
+    """The points of `points.json`, followed by those that a `PointLog` has added."""
+    log, shared = folder.path / POINT_LOG, list[Any]()
+    for line in log.read_bytes().splitlines() if log.exists() else ():
+        try:
+            batch = json.loads(line)
+        except ValueError:
+            break  # The run was stopped in the middle of this line, before its points had results.
+        shared += [folder.relocated(decode(value)) for value in batch["shared"]]
+        if batch["first"] == len(points):  # Otherwise points.json has them already.
+            for row in batch["points"]:
+                params, config = ({key: _decoded(data, shared, folder) for key, data in each.items()} for each in row)
+                points.append(Point(params, config, points[0].settings))
+    if any(end > len(points) for entry in folder.entries for _, end, *_ in entry["done"]):
+        raise ExperimentError(
+            f"{folder.path} has results of points that neither points.json nor {POINT_LOG} lists. "
+            "Restore those files, or run the experiment anew."
+        )
+    return points
+
+
+def _decoded(data: Any, shared: list[Any], folder: Folder) -> Any:
+    """The inverse of `_SharedValues.encode`."""
+    return shared[data["shared"]] if type(data) is dict and "shared" in data else folder.relocated(decode(data))
+
+
+def _save_space(space: "SearchSpace", path: Path, dumps: Callable[[Any], bytes]) -> None:
+    stored = {
+        "base": {name: encode(value, dumps) for name, value in space.base.items()},
+        "ranges": {name: dataclasses.asdict(each) for name, each in space.ranges.items()},
+        "choices": {
+            name: [[encode(value, dumps), file] for value, file in each] for name, each in space.choices.items()
+        },
+        "parts": space.parts,
+    }
+    write_bytes(path / "space.json", json.dumps(stored).encode())
+
+
+def _load_space(folder: Folder) -> "SearchSpace | None":
+    if not (folder.config.search and folder.config.search.makes_points):
+        return None
+    from engines.search.space import Range
+    from orchestrator.experiment.search_space import Choice, SearchSpace
+
+    stored = folder.read("space.json")
+    return SearchSpace(
+        base={name: folder.relocated(decode(data)) for name, data in stored["base"].items()},
+        ranges={name: Range(**fields) for name, fields in stored["ranges"].items()},
+        choices={
+            name: [Choice(folder.relocated(decode(data)), file) for data, file in each]
+            for name, each in stored["choices"].items()
+        },
+        parts=stored["parts"],
+    )
 
 
 def _without_uri(source: ModelSource, uri: str) -> ModelSource:
@@ -253,13 +368,10 @@ def load_points(folder: Folder) -> list[Point]:
     fixed = {name: folder.relocated(decode(value)) for name, value in stored["fixed"].items()}
     shared = [folder.relocated(decode(value)) for value in stored.get("shared", ())]
 
-    def swept(data: Any) -> Any:
-        return shared[data["shared"]] if type(data) is dict and "shared" in data else folder.relocated(decode(data))
-
-    return [
+    points = [
         Point(
             {
-                name: swept(params[name]) if name in params else fixed[name]
+                name: _decoded(params[name], shared, folder) if name in params else fixed[name]
                 for name in order
                 if name in params or name in fixed
             },
@@ -268,6 +380,7 @@ def load_points(folder: Folder) -> list[Point]:
         )
         for params, config, number in stored["points"]
     ]
+    return _with_logged(points, folder)
 
 
 def starting_folder(folder: Folder) -> Path:
@@ -300,7 +413,8 @@ def stored_experiment(folder: Folder, loading: Loading = nullcontext) -> Iterato
                     f"Call run() there again, with output='{folder.path}'."
                 )
             config = folder.config.replace(output=str(folder.path))
-            yield Experiment(config, source, model, load_points(folder), start, own_engines=own_engines)
+            points, space = load_points(folder), _load_space(folder)
+            yield Experiment(config, source, model, points, start, own_engines=own_engines, space=space)
 
 
 def _stored_source(folder: Folder, reference: str) -> ModelSource:

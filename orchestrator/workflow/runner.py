@@ -31,6 +31,7 @@ from orchestrator.features.derived import result_warnings, write_derived, write_
 from orchestrator.report.plotter import Plotter
 from orchestrator.store.definition import first_manifest, save_experiment, write_manifest
 from orchestrator.store.folder import Folder
+from orchestrator.store.growth import continued
 from orchestrator.store.history import record_end, with_start
 from orchestrator.store.named_inputs import Mentions
 from orchestrator.store.parts import concatenate
@@ -102,14 +103,14 @@ def _join_stored(
     earlier = Folder(path) if (path / "manifest.json").exists() else None
     manifest = earlier.manifest if earlier else first_manifest()
     if earlier and (earlier.damaged or earlier.has_results):
-        experiment = extend(experiment, earlier)
+        experiment = _extended(experiment, earlier)
         experiment.check()
     elif earlier:
         # Without results, only checkpoints are at stake, and those only if the experiment is the same.
         try:
             if not (path / "checkpoints").exists():
                 raise ExperimentError
-            experiment = extend(experiment, earlier)
+            experiment = _extended(experiment, earlier)
         except ExperimentError:
             clear_results(path)
             manifest = first_manifest() | {"upstream": earlier.manifest.get("upstream")}
@@ -138,6 +139,11 @@ def _join_stored(
     save_experiment(experiment, path, manifest)
     write_tables(path, prepared)
     return experiment, record
+
+
+def _extended(experiment: Experiment, earlier: Folder) -> Experiment:
+    joined = extend(experiment, earlier)
+    return continued(joined, experiment.points[0].settings, earlier) if joined.space else joined
 
 
 def _landmark(experiment: Experiment, record: InputRecord) -> str | None:
@@ -262,9 +268,10 @@ def _simulate(experiment: Experiment, path: Path, reporter: Progress, worker: Wo
 def _run_engine(scheduler: Scheduler, engine: str) -> Tables:
     """Does the work that a feature chooses, and returns its tables; or else runs every point's replications."""
     experiment = scheduler.experiment
-    for feature in asked(experiment.config):
-        if (tables := feature.run(scheduler, engine)) is not None:
-            return tables
+    with scheduler.growing(engine) if experiment.space else nullcontext():
+        for feature in asked(experiment.config):
+            if (tables := feature.run(scheduler, engine)) is not None:
+                return tables
     points = enumerate(experiment.points)
     scheduler.evaluate(engine, ((number, range(point.settings.replications)) for number, point in points))
     return {}

@@ -19,6 +19,8 @@ def _under(experiment: Experiment, engine: str) -> str:
 
 def size_before_feeding(experiment: Experiment) -> str:
     """All that is known of an experiment whose points await its upstream stage."""
+    if experiment.space:
+        return _under(experiment, experiment.engines[0])
     return f"{counted(len(experiment.points), 'design')}, whose runs depend on the upstream stage"
 
 

@@ -8,12 +8,13 @@ from collections.abc import Callable, Iterable
 
 from orchestrator.report.charts import Plot, styled
 from orchestrator.report.plot_data import PlotData
-from orchestrator.report.plots import answers, replications, sweeps
+from orchestrator.report.plots import adaptive, answers, replications, sweeps
 
 PLOTS: dict[str, Callable[[PlotData], Plot | None]] = {
     each.__name__: each
     for each in (
         answers.search,
+        adaptive.designs_tried,
         answers.differences,
         answers.sobol,
         answers.predictions,
