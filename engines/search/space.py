@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ class Range:
         if self.integer and any(number % 1 for number in (self.low, self.high, self.step or 1)):
             raise ValueError("is of integers, so its ends and its step must be whole")
 
-    @property
+    @cached_property
     def size(self) -> float:
         """How many values it has, which is infinite if it is continuous."""
         if self.low == self.high:
@@ -52,7 +53,7 @@ class Range:
 
     def value(self, share: float) -> float:
         """The value at a `share` of the way from 0 to 1."""
-        start, end = self._ends()
+        start, end = self._ends
         scaled = start + share * (end - start)
         number = math.exp(scaled) if self.log else scaled
         if math.isfinite(self.size):
@@ -64,7 +65,7 @@ class Range:
 
     def share(self, value: float) -> float:
         """The inverse of `value`."""
-        start, end = self._ends()
+        start, end = self._ends
         return ((math.log(value) if self.log else value) - start) / (end - start) if end > start else 0.5
 
     def nth(self, index: int) -> float:
@@ -79,6 +80,7 @@ class Range:
         index = round((value - self.low) / (self.step or 1))
         return [self.nth(other) for other in (index - 1, index + 1) if 0 <= other < self.size]
 
+    @cached_property
     def _ends(self) -> tuple[float, float]:
         """The ends on its own scale. A discrete range gets half a step more, so that its ends are drawn as often."""
         start, end = self.low, self.high

@@ -1,0 +1,160 @@
+"""The last stage of an adaptive search: finalists compete on replications that played no part in choosing them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from engines.search.adaptive_samples import Samples
+from engines.search.feasibility import MISSING, exact_verdict, feasibility, judge, ranked
+from engines.search.problem import UNDECIDED, Found, Limit, Verdict
+from engines.search.space import Position
+
+UPSET = 1.0  # standard errors by which a rival must beat the surface's best design, which rests on many more values
+LOOKS = (1 / 30, 1 / 6, 1 / 3, 1 / 2)  # A finalist's constraints are judged when it has had these shares of the budget.
+
+
+def select_cheapest(samples: Samples, finalists: list[Position], has_favourite: bool) -> list[Position]:
+    """Races the finalists with all of the budget, and orders them. The first may be a favourite, which wins ties."""
+    simulator = samples.simulator
+    alive = finalists
+    for remaining in range(max(int(np.ceil(np.log2(len(finalists)))), 1), 0, -1):
+        if len(alive) < 2:
+            break
+        samples.extend(alive, samples.level(alive, simulator.left // remaining))
+        order = samples.contenders(len(alive), alive)
+        if has_favourite and finalists[0] in order:
+            ahead = [rival for rival in order if _beats(samples, rival, finalists[0])]
+            order = list(dict.fromkeys([*ahead, finalists[0], *order]))
+        alive = order[: max(-(-len(alive) // 2), 2)]
+        if alive:
+            samples.note(alive[0])
+    return list(dict.fromkeys([*alive, *samples.contenders(len(finalists))])) or finalists
+
+
+def _beats(samples: Samples, rival: Position, favourite: Position) -> bool:
+    count = min(samples.count(rival), samples.count(favourite))
+    gains = samples.outputs[favourite][0, :count] - samples.outputs[rival][0, :count]
+    return count > 1 and gains.mean() > UPSET * gains.std(ddof=1) / np.sqrt(count)
+
+
+def select_shown_feasible(samples: Samples, finalists: list[Position], has_favourite: bool) -> Found:
+    """Looks for the cheapest finalist that the budget can show to be feasible.
+
+    The finalists lie at several distances from the limits. Replications go to one undecided design at a time. The
+    sample sizes at which a design may be judged are fixed beforehand, and the error rate is divided among all of them
+    and all the finalists, so the verdicts hold together whichever are reached.
+    """
+    simulator = samples.simulator
+    sizes = sorted({max(int(share * simulator.left), 2) for share in LOOKS})
+    risk = (1 - simulator.problem.confidence) / (len(sizes) * len(finalists))
+    verdicts: dict[Position, list[Verdict]] = {}
+
+    def look(positions: list[Position], size: int) -> None:
+        samples.extend(positions, size)
+        if judged := [each for each in positions if samples.count(each) == size]:
+            slacks = [list(samples.raw[each][1:]) for each in judged]
+            verdicts.update(zip(judged, judge(slacks, _limits(samples), risk * len(judged)), strict=True))
+            samples.note(_in_order(samples, verdicts)[0])
+
+    look(finalists, sizes[0])
+    while target := _most_promising(samples, verdicts, sizes):
+        look([target], next(size for size in sizes if size > samples.count(target)))
+
+    order = _in_order(samples, verdicts)
+    shown = [each for each in order if feasibility(verdicts[each]) and not samples.has_failed(each)]
+    if len(shown) > 1 and not simulator.problem.has_exact_costs:
+        # What is left of the budget compares the costs of the feasible.
+        rivals = shown[:3]
+        samples.extend(rivals, samples.level(rivals, simulator.left))
+        costs = _costs(samples)
+        rivals.sort(key=costs.__getitem__)
+        if has_favourite and finalists[0] in rivals and not _beats(samples, rivals[0], finalists[0]):
+            rivals.insert(0, finalists[0])
+        order = list(dict.fromkeys(rivals + order))
+    return _found(samples, order, verdicts)
+
+
+def _most_promising(samples: Samples, verdicts: dict[Position, list[Verdict]], sizes: list[int]) -> Position | None:
+    """The undecided design to replicate next: the cheapest that looks provable, or else the nearest to being so.
+
+    Until one design is shown to be feasible, a third of the budget stays back for a safer one.
+    """
+    means, left = samples.means(), samples.simulator.left
+    costs = _costs(samples)
+    to_beat = min((costs[each] for each in verdicts if feasibility(verdicts[each])), default=np.inf)
+    outlooks = {}
+    for position, own in verdicts.items():
+        count = samples.count(position)
+        reachable = [size for size in sizes if 0 < size - count <= left]
+        is_open = feasibility(own) is None and all(verdict.flag != MISSING for verdict in own)
+        if not (reachable and is_open and costs[position] < to_beat):
+            continue
+        prudent = [size for size in reachable if to_beat < np.inf or size - count <= 2 * left / 3]
+        narrowing = np.sqrt(count / max(prudent or reachable))
+        # How many of its half-widths at that size each open constraint's mean lies beyond the limit.
+        distances = [
+            slack / ((verdict.high - verdict.mean) * narrowing * (NARROWER if count == sizes[0] else 1))
+            for slack, verdict in zip(means[position][1:], own, strict=True)
+            if verdict.is_met is None and verdict.high > verdict.mean
+        ]
+        outlooks[position] = max(distances, default=0.0)
+    provable = [position for position, distance in outlooks.items() if distance <= -1]
+    if provable:
+        return min(provable, key=costs.__getitem__)
+    return min(outlooks, key=outlooks.__getitem__, default=None)
+
+
+NARROWER = 0.7  # The allowance for skewness makes the first, small sample's interval wider than its size explains.
+
+
+def select_exact(samples: Samples) -> Found:
+    """The best of all designs tried, whose outputs have no noise."""
+    simulator = samples.simulator
+    if not simulator.problem.slacks:
+        return Found(numbered(samples, samples.ranked()), simulator.steps, "")
+    positions = [each for each in samples.outputs if each not in simulator.forbidden]
+    limits, unresolved = _limits(samples), simulator.problem.unresolved
+    designs = [simulator.numbers[each] for each in positions]
+    margins = unresolved(designs) if unresolved else np.zeros((len(designs), len(limits)))
+    verdicts = {
+        position: list(map(exact_verdict, samples.raw[position][1:, 0], limits, own))
+        for position, own in zip(positions, margins, strict=True)
+    }
+    return _found(samples, _in_order(samples, verdicts), verdicts)
+
+
+def numbered(samples: Samples, order: Sequence[Position]) -> list[int]:
+    """The numbers of the designs, without the failures after the first."""
+    kept = [each for each in order[1:] if each not in samples.outputs or not samples.has_failed(each)]
+    return [samples.simulator.numbers[each] for each in (order[0], *kept)]
+
+
+def _limits(samples: Samples) -> Sequence[Limit]:
+    rows = len(next(iter(samples.outputs.values())))
+    return samples.simulator.problem.limits or [Limit()] * (rows - 1)
+
+
+def _costs(samples: Samples) -> dict[Position, float]:
+    means = samples.means()
+    return {each: means[each][0] if each in means else np.inf for each in samples.outputs}
+
+
+def _in_order(samples: Samples, verdicts: dict[Position, list[Verdict]]) -> list[Position]:
+    positions, costs = list(verdicts), _costs(samples)
+    places = ranked(np.array([costs[each] for each in positions]), list(verdicts.values()), _limits(samples))
+    return [positions[place] for place in places]
+
+
+def _found(samples: Samples, order: list[Position], verdicts: dict[Position, list[Verdict]]) -> Found:
+    numbers, costs, pick = samples.simulator.numbers, _costs(samples), order[0]
+    is_feasible = feasibility(verdicts[pick])
+    rivals = [each for each in order if feasibility(verdicts[each]) is None and costs[each] < costs[pick]]
+    return Found(
+        numbered(samples, order),
+        samples.simulator.steps,
+        "",
+        flag=UNDECIDED if is_feasible is None else None,
+        feasible=is_feasible,
+        verdicts={numbers[position]: own for position, own in verdicts.items()},
+        open_rivals=[numbers[each] for each in sorted(rivals, key=costs.__getitem__)],
+    )
