@@ -10,6 +10,7 @@ from contextlib import chdir
 from pathlib import Path
 
 from benchmarks import (  # noqa: F401
+    adaptive,
     commands,
     events,
     hierarchies,
