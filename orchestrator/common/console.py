@@ -4,14 +4,18 @@ A `Block` says what to show and not how, so one list of them serves both. This m
 control characters escaped. Rich is slow to import, so it is loaded only to print a table.
 """
 
+import shutil
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from orchestrator.common.progress import printable
 
 if TYPE_CHECKING:
     from rich.console import Console
+
+PIPED_WIDTH = 120  # at which a table with `keys` is wrapped, where there is no terminal to measure
+GAP = 2  # between columns
 
 
 class TextTable(NamedTuple):
@@ -20,6 +24,7 @@ class TextTable(NamedTuple):
     headers: Sequence[str]
     rows: Sequence[Sequence[str]]
     left: int = 1  # the first columns, which hold text
+    keys: int = 0  # If above 0, a table that is too wide goes on in further ones, which repeat so many first columns.
 
 
 Block = TextTable | str
@@ -49,10 +54,38 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], left: int
     print()
 
 
+def wrapped(table: TextTable, width: int) -> Iterator[TextTable]:
+    """A table with `keys` as several that each fit in `width` characters, as far as single columns do."""
+    from rich.cells import cell_len
+
+    columns = list(zip(table.headers, *table.rows, strict=True))
+    widths = [max(cell_len(printable(cell)) for cell in column) + GAP for column in columns]
+    room = width + GAP  # The last column needs no gap.
+    if not table.keys or sum(widths) <= room:
+        yield table
+        return
+
+    keys, left = table.keys, table.left
+    if sum(widths[:keys]) + max(widths[keys:], default=0) > room:  # Too wide to repeat, so a number stands for them.
+        columns.insert(0, ("row", *(str(place + 1) for place in range(len(table.rows)))))
+        widths.insert(0, max(map(len, columns[0])) + GAP)
+        keys, left = 1, left + 1
+
+    groups = [list(range(keys))]
+    for place in range(keys, len(columns)):
+        if len(groups[-1]) > keys and sum(widths[each] for each in groups[-1]) + widths[place] > room:
+            groups.append(list(range(keys)))
+        groups[-1].append(place)
+    for group in groups:
+        headers, *rows = zip(*(columns[place] for place in group), strict=True)
+        yield TextTable(headers, rows, sum(place < left for place in group))
+
+
 def print_blocks(blocks: Iterable[Block]) -> None:
     """Prints tables and paragraphs, with a blank line after each."""
     for block in blocks:
         if isinstance(block, TextTable):
-            print_table(*block)
+            for part in wrapped(block, shutil.get_terminal_size((PIPED_WIDTH, 0)).columns):
+                print_table(part.headers, part.rows, part.left)
         else:
             print(printable(block), end="\n\n")

@@ -12,6 +12,7 @@ from orchestrator.features import FEATURES, asked
 from orchestrator.features.base import Estimates, Verdict
 from orchestrator.store.folder import Folder
 from orchestrator.summary.blocks import summary_blocks
+from orchestrator.summary.design_table import final_rows
 from orchestrator.summary.formatting import MAX_ROWS, describe_point, estimate
 
 MAX_RANGES = 4
@@ -79,15 +80,23 @@ def feature_blocks(folder: Folder, summary: pa.Table) -> Iterator[Block]:
         yield from feature.describe(folder, summary)
 
 
+def has_all_answers(folder: Folder) -> bool:
+    """Whether every feature has stored its tables."""
+    return folder.is_decided and all(feature.is_answered(folder) for feature in asked(folder.config))
+
+
+def is_summary_replaced(folder: Folder) -> bool:
+    """Whether a feature's answer stands in for the table of the designs."""
+    return has_all_answers(folder) and any(feature.replaces_summary(folder.config) for feature in asked(folder.config))
+
+
 def answer_blocks(folder: Folder, summary: pa.Table) -> Iterator[Block]:
     """The estimates and then the features' answers. An unfinished run has only its estimates so far."""
-    features = asked(folder.config)
-    is_complete = folder.is_decided and all(feature.is_answered(folder) for feature in features)
-    is_replaced = is_complete and any(feature.replaces_summary(folder.config) for feature in features)
-    if not is_replaced:
+    is_complete = has_all_answers(folder)
+    if not is_summary_replaced(folder):
         table, labels = estimates(folder, summary) if is_complete else (summary, folder.labels)
         yield from summary_blocks(folder, table, labels)
-        if summary["time"].null_count > MAX_ROWS:
+        if len(final_rows(table)["point"].unique()) * len(folder.engines) > MAX_ROWS:
             yield from extremes(folder, summary)
     if is_complete:
         yield from feature_blocks(folder, summary)

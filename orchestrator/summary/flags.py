@@ -15,6 +15,8 @@ DOUBTS = {
     SKEWED: "The sample is too skewed or heavy-tailed for its size",
     FEW_EFFECTIVE: "The effective sample is too small",
 }
+# What stands for each flag in a table that has no room for its name.
+MARKS = {SKEWED: "*", FEW_DIFFER: "!", FEW_EFFECTIVE: "~", NEVER_VARIED: "^"}
 # Among the many times of a series, a few are flagged by chance.
 FLAGGED_SHARE_OF_TIMES = 0.1
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from orchestrator.store.folder import Folder
 
 MAX_ROWS = 40
+NAMES = ("scenario", "name", "label", "design", "id")  # columns that may name the designs, the likeliest first
 Row = dict[str, Any]
 Columns = Mapping[str, Callable[[Row], str]]
 
@@ -38,7 +39,7 @@ def product_of_runs(replications: Sequence[int]) -> str:
     return f"{counted(len(replications), 'point')} x {each} = {counted(sum(replications), 'run')}"
 
 
-def _last_place(row: Row) -> int | None:
+def last_place(row: Row) -> int | None:
     """The power of ten of the last digit that a row's interval supports: the second of its half-width."""
     low, high = row.get("ci_low"), row.get("ci_high")
     if low is None or high is None or not 0 < (half_width := high / 2 - low / 2) < math.inf:
@@ -57,7 +58,7 @@ def _rounded(value: float, place: int) -> str:
 
 def estimate(row: Row, column: str = "mean") -> str:
     """A row's value, with the digits that its interval supports."""
-    value, place = row[column], _last_place(row)
+    value, place = row[column], last_place(row)
     if place is None or value is None or not abs(value) < 1e300:
         return number(value, 7 if row.get("exact") or row.get("flag") else 5)
     return _rounded(value, place)
@@ -79,6 +80,12 @@ def format_value(value: Any, length: int = 40) -> str:
 def strip_prefix(column: str) -> str:
     """A column's name without its `params.` or `config.`."""
     return column.partition(".")[2]
+
+
+def name_column(labels: Sequence[str]) -> str | None:
+    """The column that holds the scenarios' names, if one of these does. It may be a parameter of the model's."""
+    candidates = (f"{prefix}.{name}" for prefix in ("config", "params") for name in NAMES)
+    return next((column for column in candidates if column in labels), None)
 
 
 def flag_column(rows: list[Row]) -> Columns:
