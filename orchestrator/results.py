@@ -1,7 +1,7 @@
 """The tables of a results folder, read on demand."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -500,8 +500,8 @@ class Results:
         later = [table[name].to_numpy() for name in ("replication", *then)]
         return table.take(np.lexsort((*reversed(later), engines, table["point"].to_numpy())))
 
-    def plots(self) -> dict[str, "Figure"]:
-        """The report's plots that fit this experiment, as Matplotlib figures by name.
+    def plots(self, outputs: Sequence[str] | None = None) -> dict[str, "Figure"]:
+        """The report's plots that fit this experiment, as Matplotlib figures by name. `outputs` chooses theirs.
 
         Example:
             >>> from orchestrator import run
@@ -513,9 +513,9 @@ class Results:
         """
         from orchestrator.report.plots import PlotData, draw
 
-        return dict(draw(PlotData(self._folder, current_summary(self._folder))))
+        return dict(draw(PlotData(self._folder, current_summary(self._folder), outputs)))
 
-    def plot(self, name: str | None = None) -> "Figure":
+    def plot(self, name: str | None = None, outputs: Sequence[str] | None = None) -> "Figure":
         """The one of `plots` with this name, or else the first.
 
         Example:
@@ -527,7 +527,7 @@ class Results:
         """
         from orchestrator.report.plots import PLOTS, PlotData, draw
 
-        view = PlotData(self._folder, current_summary(self._folder))
+        view = PlotData(self._folder, current_summary(self._folder), outputs)
         for each in PLOTS:
             if name in (None, each) and (drawn := draw(view, [each])):
                 return drawn[each]

@@ -20,7 +20,7 @@ from matplotlib.ticker import MaxNLocator
 
 from engines.modelling.times import DATES
 from orchestrator.common.progress import printable
-from orchestrator.summary.formatting import format_value, number, strip_prefix
+from orchestrator.summary.formatting import NAMES, format_value, number, strip_prefix
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")  # Okabe and Ito's
 MAX_BARS, MAX_DRAWN, MAX_TICKS = 40, 3000, 12
@@ -93,9 +93,11 @@ def add_legend(plot: Plot) -> None:
 
 
 def names_of(rows: pd.DataFrame, labels: Sequence[str]) -> list[str]:
-    """Each row in a few words, such as doctors=3."""
+    """Each row in a few words, such as doctors=3. A scenario's name stands alone, and whole."""
 
     def part(key: str, value: Any) -> str:
+        if isinstance(value, str) and strip_prefix(key) in NAMES:
+            return value
         text = format_value(value.tolist() if isinstance(value, np.ndarray) else value, 24)
         return f"{strip_prefix(key)}={text}" if strip_prefix(key) else text
 

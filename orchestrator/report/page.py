@@ -1,24 +1,38 @@
-"""Writes report.html, which needs no other file and runs no script."""
+"""Writes report.html, which needs no other file.
+
+Its one script sorts and filters the tables. The content policy allows that script by its hash, and no other.
+"""
 
 import base64
+import hashlib
 import shutil
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from html import escape
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
 from orchestrator.common.console import Block, TextTable
-from orchestrator.common.progress import printable
 from orchestrator.common.yaml_text import to_yaml
-from orchestrator.features.conclusions import answer_blocks, extremes, verdicts
+from orchestrator.features import asked
+from orchestrator.features.conclusions import (
+    estimates,
+    extremes,
+    feature_blocks,
+    has_all_answers,
+    is_summary_replaced,
+    picks,
+    verdicts,
+)
 from orchestrator.features.derived import result_warnings
 from orchestrator.report.pictures import Picture, Pictures, draw_pictures
+from orchestrator.report.tables import estimate_tables, tag, text_table
 from orchestrator.store.folder import Folder
 from orchestrator.store.writer import write_bytes
-from orchestrator.summary.blocks import performance_blocks
-from orchestrator.summary.formatting import format_value, number
+from orchestrator.summary.blocks import performance_blocks, remark_blocks
+from orchestrator.summary.formatting import counted, format_value, number
 
 MAX_FAULTS = 10
 STYLE = """
@@ -28,31 +42,33 @@ STYLE = """
 .results p {margin: 6px 0; white-space: pre-line} .results .aside {color: #5a6675}
 .results .answer {border-left: 4px solid #0072b2; background: #f2f7fb; padding: 8px 14px; margin: 14px 0}
 .results .warning {border-left: 4px solid #d55e00; background: #fdf4ee; padding: 8px 14px}
-.results .table {overflow: auto; max-height: 420px; margin: 12px 0; width: fit-content; max-width: 100%}
+.results .table {overflow: auto; max-height: 560px; margin: 12px 0; width: fit-content; max-width: 100%}
 .results table {border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums}
 .results th, .results td {padding: 3px 12px; text-align: right; white-space: nowrap; border-bottom: 1px solid #e4e8ed}
 .results th {position: sticky; top: 0; background: #eef1f5} .results .text {text-align: left}
+.results small {display: block; color: #5a6675; font-size: 11px} .results abbr {color: #b34700; cursor: help}
+.results td {vertical-align: top} .results th {z-index: 1} .results .wide td, .results .wide th {padding: 3px 8px}
+.results .designs tr > :first-child {position: sticky; left: 0} .results .designs td:first-child {background: #fff}
+.results .designs th:first-child {z-index: 2}
+.results th button {all: unset; cursor: pointer} .results th button:focus-visible {outline: 2px solid #0072b2}
+.results [aria-sort=ascending]::after {content: " \\25b2"} .results [aria-sort=descending]::after {content: " \\25bc"}
+.results .filter {margin-top: 14px} .results output {color: #5a6675; font-size: 13px}
+.results input {font: inherit; font-size: 14px; width: min(34em, 90%); padding: 4px 8px; margin-right: 12px}
 .results img {max-width: 100%} .results pre {overflow: auto; background: #f5f6f8; padding: 10px; font-size: 13px}
 """
-POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-
-
-def _tag(name: str, text: str, kind: str = "") -> str:
-    attribute = f" class={kind}" if kind else ""
-    return f"<{name}{attribute}>{escape(printable(text))}</{name}>"
+# On a page of its own, a table of many outputs may use the whole window.
+PAGE_STYLE = ".results .table.wide {max-width: 95vw; position: relative; left: 50%; transform: translateX(-50%)}"
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+INCOMPLETE = "The run is incomplete, and these are the estimates so far."
+SEARCHED = "These estimates come from the run's own replications, so those of a design that it picked may flatter it."
 
 
 def _blocks(blocks: Iterable[Block], first_is_answer: bool = False) -> Iterator[str]:
     for place, block in enumerate(blocks):
         if isinstance(block, TextTable):
-            lines = [("th", block.headers), *(("td", row) for row in block.rows)]
-            cells = (
-                "".join(_tag(name, cell, "text" if column < block.left else "") for column, cell in enumerate(row))
-                for name, row in lines
-            )
-            yield f"<div class=table><table>{''.join(f'<tr>{each}</tr>' for each in cells)}</table></div>"
+            yield text_table(block)
         else:
-            yield _tag("p", block, "answer" if first_is_answer and not place else "aside")
+            yield tag("p", block, "answer" if first_is_answer and not place else "aside")
 
 
 def _failures(folder: Folder) -> Iterator[str]:
@@ -70,40 +86,60 @@ def _failures(folder: Folder) -> Iterator[str]:
             [*key, number(count), *(str(examples[key][each]) for each in ("point", "replication"))]
             for key, count in common
         ]
-        yield _tag("h2", "Failures")
+        yield tag("h2", "Failures")
         yield from _blocks([TextTable(["kind", "message", "count", "such as point", "replication"], rows, 2)])
-        yield _tag("pre", examples[common[0][0]]["traceback"][-3000:])
+        yield tag("pre", examples[common[0][0]]["traceback"][-3000:])
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
-
-
-def _answer(folder: Folder, summary: pa.Table, warnings: Sequence[str] | None = None) -> Iterator[str]:
-    """The top of the page: what was run, the answer in a sentence, its tables, and the warnings."""
+def run_facts(folder: Folder) -> str:
+    """What was run, and when, in a line."""
     done = sum(folder.coverage[engine].count for engine in folder.engines)
-    facts = f"{_counted(len(folder.points), 'point')}, {_counted(done, 'run')} under {', '.join(folder.engines)}"
-    yield _tag("h1", str(folder.config.name))
-    yield _tag("p", f"{folder.manifest['model']['name']}: {facts}. Begun {folder.manifest['created'][:10]}.", "aside")
+    facts = f"{counted(len(folder.points), 'point')}, {counted(done, 'run')} under {', '.join(folder.engines)}"
+    return f"{folder.manifest['model']['name']}: {facts}. Begun {folder.manifest['created'][:10]}."
+
+
+def _findings(folder: Folder, summary: pa.Table, is_brief: bool) -> Iterator[str]:
+    """The features' answers and the table of the designs. They open with a sentence, if there is one to say."""
+    opening: list[Block] = [verdict.text for verdict in verdicts(folder)]
+    answers = list(feature_blocks(folder, summary)) if has_all_answers(folder) else []
+    is_replaced = is_summary_replaced(folder)
+    if is_replaced or (answers and isinstance(answers[0], str)):
+        opening, answers = [*opening, *answers], []
+    if not opening or not isinstance(opening[0], str):
+        opening = [*extremes(folder, summary), *opening]
+    yield from _blocks(opening, first_is_answer=True)
+
+    if is_replaced and (is_brief or not all(feature.is_simulated for feature in asked(folder.config))):
+        return
+    tables = list(estimate_tables(folder, summary, is_brief))
+    if is_replaced and tables:
+        yield tag("h2", "Every design")
+        if picks(folder):
+            yield tag("p", SEARCHED, "aside")
+    yield from tables
+    yield from _blocks([*remark_blocks(folder, estimates(folder, summary).table), *answers])
+
+
+def _answer(
+    folder: Folder, summary: pa.Table, warnings: Sequence[str] | None = None, is_brief: bool = False
+) -> Iterator[str]:
+    """The top of the page: what was run, the answer in a sentence, its tables, and the warnings."""
+    yield tag("h1", str(folder.config.name))
+    yield tag("p", run_facts(folder), "aside")
     if any(map(folder.remaining, folder.engines)):
-        yield _tag("p", "The run is incomplete, and these are the estimates so far.", "warning")
+        yield tag("p", INCOMPLETE, "warning")
         warnings = []
-    blocks: list[Block] = [verdict.text for verdict in verdicts(folder)]
-    blocks += answer_blocks(folder, summary)
-    if blocks and not isinstance(blocks[0], str):  # The page opens with a sentence, if there is one to say.
-        ranges = list(extremes(folder, summary))
-        blocks = [*ranges, *(block for block in blocks if block not in ranges)]
-    yield from _blocks(blocks, first_is_answer=True)
+    yield from _findings(folder, summary, is_brief)
     if warnings is None:
         warnings = result_warnings(folder, summary)
     for warning in warnings:
-        yield _tag("p", warning, "warning")
+        yield tag("p", warning, "warning")
 
 
 def _pictures(pictures: Iterable[Picture]) -> Iterator[str]:
     for name, text, png in pictures:
-        yield _tag("h2", name.replace("_", " ").capitalize())
-        yield _tag("p", text, "aside")
+        yield tag("h2", name.replace("_", " ").capitalize())
+        yield tag("p", text, "aside")
         yield f'<img alt="{escape(text)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
 
@@ -113,9 +149,10 @@ def _framed(parts: Iterable[str]) -> str:
 
 def notebook_html(folder: Folder, summary: pa.Table) -> str:
     """The answer, the first plot, the failures, and where the rest is."""
-    parts = [*_answer(folder, summary), *_pictures(draw_pictures(folder, summary, most=1).drawn), *_failures(folder)]
+    parts = list(_answer(folder, summary, is_brief=True))
+    parts += [*_pictures(draw_pictures(folder, summary, most=1).drawn), *_failures(folder)]
     report = folder.path / "report.html"
-    parts.append(_tag("p", f"Report: {report}" if report.exists() else f"Results: {folder.path}", "aside"))
+    parts.append(tag("p", f"Report: {report}" if report.exists() else f"Results: {folder.path}", "aside"))
     # These classes keep MathJax from reading what stands between two dollar signs as a formula.
     return f'<div class="tex2jax_ignore mathjax_ignore">{_framed(parts)}</div>'
 
@@ -137,18 +174,22 @@ def write_report(
         warn(failure)
     parts += _pictures(pictures)
     if omitted and pictures:
-        parts.append(_tag("p", f"The plots leave out {omitted:,} more outputs, which summary.csv has.", "aside"))
-    parts += [*_failures(folder), _tag("h2", "Work"), *_blocks(performance_blocks(folder))]
+        parts.append(tag("p", omitted, "aside"))
+    parts += [*_failures(folder), tag("h2", "Work"), *_blocks(performance_blocks(folder))]
     parts += [
         "<details><summary>Config</summary>",
-        _tag("pre", to_yaml(folder.config.as_mapping())[:50_000]),
+        tag("pre", to_yaml(folder.config.as_mapping())[:50_000]),
         "</details>",
     ]
+    script = Path(__file__).with_name("tables.js").read_text(encoding="utf-8")
+    policy = POLICY.format(digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode())
     head = (
         "<!doctype html><html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>"
-        f'<meta http-equiv=Content-Security-Policy content="{POLICY}">{_tag("title", str(folder.config.name))}'
+        f'<meta http-equiv=Content-Security-Policy content="{policy}">{tag("title", str(folder.config.name))}'
+        f"<style>{PAGE_STYLE}</style>"
     )
     shutil.rmtree(folder.path / "figures", ignore_errors=True)
     for name, _, png in pictures:
         write_bytes(folder.path / "figures" / f"{name}.png", png)
-    write_bytes(folder.path / "report.html", (head + _framed(parts)).encode(errors="replace"))
+    page = f"{head}{_framed(parts)}<script>{script}</script>"
+    write_bytes(folder.path / "report.html", page.encode(errors="replace"))

@@ -15,11 +15,11 @@ class Picture(NamedTuple):
 
 
 class Pictures(NamedTuple):
-    """The plots that fit a folder, a warning for each that failed, and the number of outputs that they leave out."""
+    """The plots that fit a folder, a warning for each that failed, and a remark on any outputs left out."""
 
     drawn: list[Picture]
     warnings: list[str]
-    omitted: int
+    omitted: str
 
 
 def draw_pictures(folder: Folder, summary: pa.Table, most: int | None = None) -> Pictures:
@@ -29,7 +29,7 @@ def draw_pictures(folder: Folder, summary: pa.Table, most: int | None = None) ->
         from orchestrator.report.plots import PLOTS, draw
 
     view = PlotData(folder, summary)
-    pictures = Pictures([], [], view.omitted)
+    pictures = Pictures([], [], view.omission())
     for name in PLOTS if len(summary) else ():
         try:
             for plot in draw(view, [name]).values():

@@ -131,7 +131,9 @@ def test_many_designs_make_a_small_page():
 
     results = quick(total, designs={"allocations": "slots", "total": 10, "parts": 6}, replications=1, report=True)
     assert "from -10 at slots=[0,10,0,0,0,0], to 10 at" in page_of(results).text
-    assert (results.folder / "report.html").stat().st_size < 100_000
+    assert "This table has 1,000 of the 3,003 rows" in page_of(results).text
+    assert "[10,0,0,0,0,0]110" in page_of(results).text  # The highest is in the table, with its n and its mean.
+    assert (results.folder / "report.html").stat().st_size < 200_000
 
 
 @pytest.mark.filterwarnings("ignore:.*(missing|failed)")
@@ -146,6 +148,8 @@ def test_users_text_is_escaped_and_failures_are_listed():
 
     results = quick(hostile, name=attack, grid={"label": [attack, "名"]}, replications=20, report=True)
     for page in (page_of(results), Page(results._repr_html_())):
-        assert "script" not in page.tags and attack in page.text
+        assert attack in page.text
+    assert "<script" not in results._repr_html_()
+    assert (results.folder / "report.html").read_text(encoding="utf-8").count("<script") == 1  # our own
     assert re.search(rf"ValueError: <script>.*{len(results.failures)}", page_of(results).text)
     assert row(results, attack, label="名")["n"] < 20

@@ -1,4 +1,4 @@
-"""`orchestrate ui` in a real browser: opened before a run, during it and after it, and never clicked."""
+"""In a real browser: the report's table, and `orchestrate ui` before, during and after a run, never clicked."""
 
 import os
 import shutil
@@ -6,7 +6,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
-from support import start, write
+from support import quick, start, write
 
 pytestmark = pytest.mark.slow
 
@@ -45,9 +45,9 @@ def open_page():
     with sync_api.sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=CHROMIUM, args=OFFLINE)
 
-        def opened(address):
-            page = browser.new_page(viewport={"width": 1600, "height": 900})
-            page.route(lambda url: urlsplit(url).hostname != "127.0.0.1", lambda route: route.abort())
+        def opened(address, **options):
+            page = browser.new_page(viewport={"width": 1600, "height": 900}, **options)
+            page.route(lambda url: urlsplit(url).hostname not in ("127.0.0.1", None), lambda route: route.abort())
             page.goto(address, timeout=PATIENCE_MILLISECONDS)
             return page
 
@@ -96,3 +96,47 @@ def test_the_first_screen_shows_progress_and_then_results(open_page):
         for process in processes:
             process.terminate()
             process.communicate(timeout=60)
+
+
+def test_the_reports_table_sorts_and_filters_and_needs_no_script_to_be_read(open_page):
+    def ward(rng, beds: int):
+        cost = {1: 900, 2: 10_000, 3: -5, 4: 1e-7, 5: 85}[beds]
+        rare = {"rare": -beds} if beds > 3 else {}
+        return {"cost": cost, **{f"kpi_{number}": beds + rng.random() for number in range(14)}, **rare}
+
+    names = ["base", "extra nurse", "extra room", "<img src=x onerror=alert(1)>", "both"]
+    designs = [{"scenario": name, "beds": beds} for beds, name in enumerate(names, 1)]
+    address = (quick(ward, designs=designs, replications=20, report=True).folder / "report.html").as_uri()
+
+    def shown(page):
+        labels = page.locator(".designs tbody tr:visible td:first-child").all_text_contents()
+        return [names.index(label) + 1 for label in labels]
+
+    page = open_page(address)
+    assert page.locator(".designs th").count() == 3 + 16
+    for heading, order in [
+        ("cost", [3, 4, 5, 1, 2]),
+        ("cost", [2, 1, 5, 4, 3]),
+        ("cost", [1, 2, 3, 4, 5]),
+        ("rare", [5, 4, 1, 2, 3]),
+        ("rare", [4, 5, 1, 2, 3]),
+        ("beds", [1, 2, 3, 4, 5]),
+    ]:
+        page.get_by_role("button", name=heading).click()
+        assert shown(page) == order
+    for text, kept in {
+        "EXTRA": [2, 3],
+        "cost >= 900": [1, 2],
+        "extra, cost < 1,000": [3],
+        "scenario = both": [5],
+        "<img": [4],
+        "": [1, 2, 3, 4, 5],
+    }.items():
+        page.get_by_label("Filter the rows").fill(text)
+        assert shown(page) == kept
+    # The content policy lets no other script run.
+    page.evaluate("document.body.append(Object.assign(document.createElement('script'), {text: 'window.ran = 1'}))")
+    assert page.evaluate("window.ran") is None
+
+    plain = open_page(address, java_script_enabled=False)
+    assert (shown(plain), plain.locator("input").count()) == ([1, 2, 3, 4, 5], 0)

@@ -5,7 +5,7 @@ import numpy as np
 from engines.analysis.rational import curve_from_text
 from orchestrator.report import charts
 from orchestrator.report.charts import Plot, caption, names_of, panels
-from orchestrator.report.plot_data import MAX_OUTPUTS, PlotData
+from orchestrator.report.plot_data import MAX_NAMED, PlotData
 from orchestrator.report.plots import sweeps
 from orchestrator.store.stored_texts import stored_texts
 from orchestrator.summary.blocks import speedup as speedup_text
@@ -15,12 +15,12 @@ from orchestrator.summary.performance import performance_table
 def search(view: PlotData) -> Plot | None:
     """The leading design's estimate at each step, and the picks on fresh streams."""
     steps, best = view.answer("trajectory"), view.answer("best")
-    if steps is None or best is None:
+    if steps is None or best is None or not view.outputs:
         return None
     plot, (path, picks) = panels(2, height=3)
     steps, best = charts.thinned(steps), best[:10]
     path.step(steps["step"], steps["value"], where="post", marker="o" if len(steps) < 30 else "", ms=3.5)
-    path.set(title=caption(f"{view.outputs[0]} of the leader"), xlabel="step")
+    path.set(title=caption(f"{view.main_output or view.outputs[0]} of the leader"), xlabel="step")
     charts.whole_ticks(path.xaxis, steps["step"])
     names = names_of(best, view.labels)
     charts.dots(picks, best, names, list(dict.fromkeys(names)))
@@ -32,7 +32,7 @@ def differences(view: PlotData) -> Plot | None:
     """Each point less its reference, with joint intervals."""
     if (rows := view.answer("differences")) is None or rows.empty:
         return None
-    plot = sweeps.listed(rows, rows["output"].unique().tolist()[:MAX_OUTPUTS], view.labels)
+    plot = sweeps.listed(rows, view.first_outputs(rows), view.labels, MAX_NAMED if view.name else sweeps.MAX_LISTED)
     for panel in plot.axes if plot else ():
         panel.axvline(0, color="0.4", lw=0.8)
     return plot
@@ -45,7 +45,7 @@ def sobol(view: PlotData) -> Plot | None:
     stacked = rows.loc[rows.index.repeat(2)].assign(kind=["first", "total"] * len(rows))
     for column, ending in {"mean": "", "ci_low": "_low", "ci_high": "_high"}.items():
         stacked[column] = rows[[f"first{ending}", f"total{ending}"]].to_numpy().ravel()
-    return sweeps.listed(stacked, rows["output"].unique().tolist()[:MAX_OUTPUTS], ["parameter", "kind"])
+    return sweeps.listed(stacked, view.first_outputs(rows), ["parameter", "kind"])
 
 
 def predictions(view: PlotData) -> Plot | None:

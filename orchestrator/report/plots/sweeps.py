@@ -8,31 +8,44 @@ from matplotlib.axes import Axes
 
 from orchestrator.report import charts
 from orchestrator.report.charts import Plot, caption, names_of, panels
-from orchestrator.report.plot_data import PlotData
+from orchestrator.report.plot_data import MAX_NAMED, PlotData
 from orchestrator.summary.formatting import strip_prefix
 
-MAX_AXES, MAX_PANELS, MAX_LISTED = 4, 12, 24
+MAX_AXES, MAX_PANELS, MAX_LISTED = 4, 32, 24
 MIN_FOR_BAND = 5
 
 
 def outputs(view: PlotData) -> Plot | None:
     """Each output's mean, with its interval."""
-    finals = view.finals
+    finals = view.all_finals[view.all_finals["output"].isin(view.overview)]
     if finals.empty or not view.labels:
         return None
-    numeric = [key for key in view.labels if finals[key].dtype.kind in "iuf"]
-    if swept := [key for key in numeric if finals[key].nunique() > 2][:MAX_AXES]:
-        return _against_parameters(view, swept)
-    return listed(finals, view.outputs, view.labels) or _ranked(view)
+    numeric = [key for key in view.labels if key != view.name and finals[key].dtype.kind in "iuf"]
+    swept = [key for key in numeric if finals[key].nunique() > 2][:MAX_AXES]
+    is_by_name = view.name and not _has_a_curve_for_each_name(finals, view.name, swept)
+    if is_by_name and (plot := listed(finals, view.overview, view.labels, MAX_NAMED)):
+        return plot
+    if swept:
+        return _against_parameters(view, finals, swept)
+    return listed(finals, view.overview, view.labels) or _ranked(view, finals)
 
 
-def _against_parameters(view: PlotData, swept: list[str]) -> Plot:
-    """A panel for each output and swept number."""
-    names = view.outputs[: MAX_PANELS // len(swept)]
+def _has_a_curve_for_each_name(finals: pd.DataFrame, name: str, swept: list[str]) -> bool:
+    """Whether a few named scenarios are each crossed with a swept number."""
+    groups = finals.groupby(finals[name].map(str))
+    return len(groups) <= len(charts.COLOURS) and any(groups[key].nunique().min() > 2 for key in swept)
+
+
+def _against_parameters(view: PlotData, finals: pd.DataFrame, all_swept: list[str]) -> Plot:
+    """A panel for each output and swept number. Many outputs leave room for fewer of those."""
+    names = view.overview
+    swept = all_swept[: max(MAX_PANELS // len(names), 1)]
     pairs = [(name, key) for name in names for key in swept]
     plot, axes = panels(len(pairs), 3 if len(swept) == 1 else len(swept), 2.7 if len(pairs) < 7 else 2.1)
+    if others := ", ".join(map(strip_prefix, all_swept[len(swept) :])):
+        plot.suptitle(caption(f"Choose fewer outputs to see them against {others} too.", 110), size=9)
     for panel, (name, key) in zip(axes, pairs, strict=True):
-        rows = view.finals[view.finals["output"] == name]
+        rows = finals[finals["output"] == name]
         _against(panel, rows, key, [each for each in view.labels if each != key])
         panel.set(title=caption(name), xlabel=caption(strip_prefix(key)))
         if 0 < 1000 * rows["mean"].min() < rows["mean"].max() and not (rows["ci_low"] <= 0).any():
@@ -57,9 +70,9 @@ def _against(panel: Axes, rows: pd.DataFrame, key: str, others: list[str]) -> No
     charts.whole_ticks(panel.xaxis, sample[key].dropna())
 
 
-def listed(rows: pd.DataFrame, names: list[str], labels: list[str]) -> Plot | None:
-    """A line for each design, if they are few."""
-    if not 0 < (rows["output"] == names[0]).sum() <= MAX_LISTED:
+def listed(rows: pd.DataFrame, names: list[str], labels: list[str], most: int = MAX_LISTED) -> Plot | None:
+    """A line for each design, in the order of the rows, unless there are more than `most`."""
+    if not names or not 0 < (rows["output"] == names[0]).sum() <= most:
         return None
     rows = rows[rows["output"].isin(names)]
     order = list(dict.fromkeys(names_of(rows, labels)))
@@ -71,10 +84,10 @@ def listed(rows: pd.DataFrame, names: list[str], labels: list[str]) -> Plot | No
     return plot
 
 
-def _ranked(view: PlotData) -> Plot:
-    plot, axes = panels(len(view.outputs), height=3.2)
-    for panel, name in zip(axes, view.outputs, strict=True):
-        rows = view.finals[view.finals["output"] == name].dropna(subset="mean").sort_values("mean")
+def _ranked(view: PlotData, finals: pd.DataFrame) -> Plot:
+    plot, axes = panels(len(view.overview), height=3.2)
+    for panel, name in zip(axes, view.overview, strict=True):
+        rows = finals[finals["output"] == name].dropna(subset="mean").sort_values("mean")
         charts.curve(panel, np.arange(1, len(rows) + 1), rows)
         panel.set(title=caption(name), xlabel=f"{len(rows):,} designs, from the lowest mean")
         for word, place, corner in (("lowest", 0, (0.98, 0.03, "right")), ("highest", -1, (0.02, 0.92, "left"))):
@@ -90,6 +103,8 @@ def heat_map(view: PlotData) -> Plot | None:
     rows = view.finals[view.finals["engine"] == view.folder.engines[0]]
     if len(keys) != 2 or rows.empty:
         return None
+    if view.name and rows["point"].nunique() < 2 * rows[view.name].nunique():  # The scenarios are crossed with nothing.
+        return None
     for column in main_rows.keys() & set(rows.columns):
         rows = rows[rows[column] == main_rows[column]]
     rows = rows.assign(**{key: names_of(rows, [key]) for key in keys if isinstance(rows[key].iloc[0], np.ndarray)})
@@ -98,7 +113,10 @@ def heat_map(view: PlotData) -> Plot | None:
         return None
     plot, axes = panels(len(view.outputs))
     for panel, name in zip(axes, view.outputs, strict=True):
-        charts.heat_map(panel, rows[rows["output"] == name].groupby(keys)["mean"].mean().unstack())
+        means = rows[rows["output"] == name].groupby(keys)["mean"].mean().unstack()
+        if view.name:  # It is the first key. The first scenario goes at the top.
+            means = means.reindex(pd.Index(rows[view.name].dropna().unique()[::-1], name=view.name))
+        charts.heat_map(panel, means)
         panel.set_title(caption(name))
     return plot
 
@@ -106,7 +124,7 @@ def heat_map(view: PlotData) -> Plot | None:
 def series(view: PlotData) -> Plot | None:
     """Each series' mean, with a band for its interval, at up to five points. Dots mark fewer replications."""
     rows = view.estimates[view.estimates["time"].notna() & view.estimates["point"].isin(view.shown_points)]
-    if not (names := rows["output"].unique().tolist()[: MAX_PANELS // 2]):
+    if not (names := view.first_outputs(rows)):
         return None
     plot, axes = panels(len(names))
     for panel, name in zip(axes, names, strict=True):
