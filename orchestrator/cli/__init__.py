@@ -159,6 +159,13 @@ def _report(options: argparse.Namespace) -> int:
     return 0
 
 
+def _export(options: argparse.Namespace) -> int:
+    from orchestrator.report.export import export
+
+    print(printable(f"Workbook: {_shown_path(export(options.folder, options.file, Progress()))}"))
+    return 0
+
+
 def _init(options: argparse.Namespace) -> int:
     from orchestrator.cli.starter import FILES, SCHEMA, write_project
 
@@ -240,6 +247,8 @@ def _parser() -> argparse.ArgumentParser:
     command("status", _status, "show a run's progress and its estimates so far", True)
     command("replay", _replay, "run one replication in this process", True, "point=N replication=N")
     command("report", _report, "rebuild a run's report.html and figures", True)
+    export = command("export", _export, "write every table of a run's answer to an Excel workbook", True)
+    export.add_argument("file", help="such as results.xlsx")
     command("track", _track, "log a run to MLflow", True, "such as tracking.uri=URI")
     command(
         "verify",

@@ -54,6 +54,7 @@ def tampered(keys):
 def test_only_running_the_model_runs_code(name, cli):
     tampered(EXPERIMENTS[name])
     assert [cli(command, "out").status for command in ("status", "report")] == [0, 0]
+    assert cli("export", "out", "results.xlsx").status == 0
     results = load("out")
     assert "<img" in results._repr_html_()
     for attribute in dir(Results):
