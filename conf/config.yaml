@@ -13,6 +13,7 @@ horizon: null
 max_events: null
 warmup: 0
 observe: []
+outputs: null
 reference: null
 precision: null
 compare_to: null

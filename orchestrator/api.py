@@ -32,6 +32,7 @@ def run(
     max_events: int | None = None,
     warmup: float = 0,
     observe: Sequence[float] | str = [],
+    outputs: Mapping[str, str | None] | Sequence[str] | None = None,
     reference: Mapping[str, Any] | str | Path | None = None,
     precision: Mapping[str, Any] | str | None = None,
     compare_to: Mapping[str, Any] | None = None,
@@ -83,6 +84,8 @@ def run(model: object = None, **overrides: Any) -> "Results":
         max_events: Stops each design of an event model after this many events.
         warmup: The time at the start that is left out of an event model's `levels`.
         observe: Steps or times at which outputs are recorded too, besides the end.
+        outputs: The outputs to show, in order. A mapping also defines them, each by an expression that is taken per
+            replication, as in `{"p95": "quantile(waits, 0.95)"}`. It can be changed on a finished run.
         reference: Expected values to test the estimates against. See `Results.residuals`.
         precision: Replicates each point until an output's interval is narrow enough, as in
             `{"output": "wait", "relative": 0.05}`. See `Results.precision`.

@@ -99,7 +99,7 @@ class Results:
     def replications(self) -> pd.DataFrame:
         """The final numbers and texts: a row for each point, engine and replication.
 
-        Columns: `replication`, and `outputs.NAME` for each output.
+        Columns: `replication`, and `outputs.NAME` for each output: those that `outputs` lists, and then the rest.
 
         Example:
             >>> from orchestrator import run
@@ -109,7 +109,7 @@ class Results:
             >>> results.replications.columns.tolist()
             ['point', 'engine', 'replication', 'outputs.x']
         """
-        table = self._sorted(self._folder.table("replications"))
+        table = self._sorted(self._folder.all_finals())
         first = [f"outputs.{name}" for engine in self._folder.engines[:1] for name in self._folder.output_order(engine)]
         table = table.select(table.column_names[:3] + ordered(table.column_names[3:], first))
         frame = with_points(table, self._folder, "replication").to_pandas()
@@ -464,7 +464,7 @@ class Results:
             [0.0, 1.0, 2.0]
         """
         parts, names = [], set()
-        for part in self._folder.parts("series"):
+        for part in self._folder.stored_parts("series"):
             names.update(part["output"].unique().to_pylist())
             parts.append(part.filter(pc.equal(part["output"], name)).drop_columns("output"))
         if name not in names:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from orchestrator.common import limits
 from orchestrator.common.numerals import split_number
+from orchestrator.config import expression_lists
 from orchestrator.errors import ExperimentError
 
 # The keys whose values are taken as typed, commas and all.
@@ -48,6 +49,10 @@ def parse_override(text: str, verbatim: Collection[str] = VERBATIM) -> Override:
     prefix, key, value = match[1] or "", match[2].strip(), match[3]
     if value is None:
         return Override(key, [None], prefix=prefix)
+    if expression_lists.KEY.fullmatch(key):
+        limits.check_interpolation(value, key)
+        values = expression_lists.typed_values(value, key)
+        return Override(key, [values if len(values) > 1 else values[0]], prefix=prefix)
     if key in verbatim and value != "null" and not value.startswith(("[", "{", "'", '"')):
         return Override(key, [value], prefix=prefix)
     return Override(key, *parse_values(value, key), prefix)

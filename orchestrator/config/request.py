@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 
 from engines.errors import brief, suggest
 from orchestrator.common import limits
+from orchestrator.config import expression_lists
 from orchestrator.config.compose import HYDRA_KEYS, Composer
 from orchestrator.config.edits import overwrites, with_param, with_params, without_part
 from orchestrator.config.files import anchor_paths, read_config
 from orchestrator.config.interpolation import Interpolator, leaves, mentioned
+from orchestrator.config.outputs import Outputs
 from orchestrator.config.overrides import VERBATIM, Glob, Override, axis_values, parse_override, parse_values
 from orchestrator.config.own_engines import TARGET, OwnEngine, is_bundled
 from orchestrator.config.packaged import PACKAGED, defaults, descriptions, option_defaults, target_of, unknown_option
@@ -218,6 +220,8 @@ class Request:
                     tree["output"] = tree["output"] or str(Path(folder).absolute())
             tree["hydra"] = {key: node.get(key) for key in HYDRA_KEYS}
         tree["engine"] = self._composed_engines(tree.get("engine") or {})
+        tree |= {key: expression_lists.rejoined(tree[key]) for key in expression_lists.SECTIONS if key in tree}
+        tree["outputs"] = Outputs.expand_shorthand(tree.get("outputs"))
         if isinstance(tree["params"], Mapping):
             tree["params"] = with_params({}, tree["params"], merges=True)
         for key, (value,), _, prefix in sorted(self.fixed, key=lambda each: each.key.startswith("engine.")):
@@ -250,6 +254,9 @@ class Request:
         """Applies one override to a tree. With `adds`, as with Hydra's +, a part of a parameter may be new."""
         if key.startswith("params."):
             tree["params"] = with_param(tree.get("params"), key.removeprefix("params."), value, adds=adds)
+            return
+        if key.partition(".")[0] == Outputs.key:
+            tree[Outputs.key] = Outputs.overridden(tree.get(Outputs.key), key, value)
             return
         for section in NAMING_PARAMETERS:
             if key.startswith(f"{section}.") and "." in (name := key.removeprefix(f"{section}.")):

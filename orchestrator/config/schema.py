@@ -16,6 +16,7 @@ from pydantic import Field
 from engines.errors import brief
 from orchestrator.common import limits
 from orchestrator.config.objective import Objective
+from orchestrator.config.outputs import Outputs
 from orchestrator.config.overrides import axis_values
 from orchestrator.config.packaged import checked_options, descriptions, engine_class
 from orchestrator.config.section import (
@@ -519,6 +520,7 @@ class Config(Fields):
         0, "The time at the start that averages leave out.", "a finite number of at least 0", ge=0
     )
     observe: Any = setting([], "The times at which outputs are recorded, beside the end.")
+    outputs: Outputs | None = None
     reference: Reference | None = None
     precision: Precision | None = None
     compare_to: CompareTo | None = None

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from orchestrator.features.adaptive import Adaptive
 from orchestrator.features.base import Feature
 from orchestrator.features.compare import Compare
+from orchestrator.features.outputs import Outputs
 from orchestrator.features.precision import Precision
 from orchestrator.features.reference import Reference
 from orchestrator.features.search import Search
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 # Hooks are called, and answers shown, in this order.
 FEATURES: list[Feature[Any]] = [
+    Outputs(),
     Adaptive(),
     Search(),
     Precision(),

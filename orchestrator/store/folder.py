@@ -17,12 +17,13 @@ from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 import yaml
 
+from orchestrator.config.outputs import has_expressions
 from orchestrator.config.own_engines import EngineTraits
 from orchestrator.config.packaged import PRODUCT, engine_class
 from orchestrator.config.schema import Config
@@ -32,7 +33,13 @@ from orchestrator.store.coverage import Coverage
 from orchestrator.store.parts import SCHEMAS, concatenate
 from orchestrator.store.relocation import find_move
 
+if TYPE_CHECKING:  # Only a run with expressions imports these.
+    from orchestrator.store.outputs.catalogue import Catalogue
+    from orchestrator.store.outputs.view import View
+
 FORMAT = 1
+PARAMETERS = "parameters"  # the table of the parameters that expressions mention
+VIEWED = ("replications", "series", "distribution")  # the tables that the key `outputs` changes
 UPSTREAM = "upstream"  # the folder of the stage before, inside this one
 Entry = dict[str, Any]
 
@@ -60,6 +67,8 @@ class Folder:
     """A results folder as its journal stood when this was made. Make another to see later commits.
 
     An entry with a missing or altered file is left out of `entries`, and counted in `damaged`.
+    `part`, `parts` and `table` give the outputs that the experiment shows, which they derive as they read. `read` and
+    `stored_parts` give what the model returned.
     """
 
     def __init__(self, path: str | os.PathLike[str], verify: bool = False) -> None:
@@ -69,6 +78,8 @@ class Folder:
         # If the project has moved, the manifest and the config are read with their paths as they now are.
         self.move = find_move(self.path, self.stored_manifest)
         self.manifest: dict[str, Any] = self.relocated(self.stored_manifest)
+        self._catalogues: dict[str, Catalogue] = {}
+        self._views: dict[str, View] = {}
         self.damaged = 0
         self.entries = list(self._read_journal(verify))
 
@@ -192,13 +203,71 @@ class Folder:
         entries = self.entries if engine is None else self.entries_of(engine)
         return [entry["files"][table] for entry in entries if table in entry["files"]]
 
-    def parts(self, table: str, engine: str | None = None) -> Iterator[pa.Table]:
-        """A table's files, read one at a time so that they need not fit in memory together."""
+    def stored_parts(self, table: str, engine: str | None = None) -> Iterator[pa.Table]:
+        """A table's files as they are, read one at a time so that they need not fit in memory together."""
         return (self.read(file["path"]) for file in self.files(table, engine))
+
+    def part(self, entry: Entry, table: str) -> pa.Table:
+        """One commit's rows of a table."""
+        view = self.view(entry["engine"]) if table in VIEWED else None
+        return view.read(self, entry, table) if view else self.read(entry["files"][table]["path"])
+
+    def parts(self, table: str, engine: str | None = None) -> Iterator[pa.Table]:
+        """A table, one commit at a time."""
+        entries = self.entries if engine is None else self.entries_of(engine)
+        return (self.part(entry, table) for entry in entries if table in entry["files"])
+
+    @cached_property
+    def has_view(self) -> bool:
+        """Whether the outputs that are shown may differ from those that are stored."""
+        return has_expressions(self.config)
+
+    @cached_property
+    def parameter_values(self) -> pa.Table:
+        """A row for each point, and a column for each parameter that an expression mentions."""
+        is_stored = self.has_view and (self.path / f"{PARAMETERS}.parquet").exists()
+        return self.read(f"{PARAMETERS}.parquet") if is_stored else pa.table({})
+
+    def catalogue(self, engine: str) -> "Catalogue":
+        """All that the model has returned under an engine."""
+        from orchestrator.store.outputs.catalogue import Catalogue
+
+        if engine not in self._catalogues:
+            self._catalogues[engine] = Catalogue.of(self, engine)
+        return self._catalogues[engine]
+
+    @cached_property
+    def expected_outputs(self) -> list[str]:
+        """The outputs that a reference has values for."""
+        is_stored = self.config.reference and (self.path / "reference.parquet").exists()
+        return self.read("reference.parquet")["output"].unique().to_pylist() if is_stored else []
+
+    def view(self, engine: str) -> "View | None":
+        """How an engine's outputs are derived, unless they are shown as they are stored."""
+        if self.has_view and engine not in self._views:
+            from orchestrator.store.outputs.view import shown_view
+
+            catalogue = self.catalogue(engine)
+            self._views[engine] = shown_view(self.config, catalogue, self.parameter_values, self.expected_outputs)
+        return self._views.get(engine)
+
+    def shows_series(self, engine: str) -> bool:
+        """Whether any output is shown over time. A list that is only used as a sample is not."""
+        return bool(self.files("series", engine)) and ((view := self.view(engine)) is None or bool(view.series))
 
     def table(self, table: str, engine: str | None = None) -> pa.Table:
         """A whole table, in the order in which its parts were written."""
         return concatenate(list(self.parts(table, engine)) or [SCHEMAS[table].empty_table()])
+
+    def all_finals(self) -> pa.Table:
+        """The table of replications, with both the outputs that are shown and the others that were returned."""
+        if not self.has_view or not self.files("replications"):
+            return self.table("replications")
+        parts = []
+        for shown, stored in zip(self.parts("replications"), self.stored_parts("replications"), strict=True):
+            columns = {name: table[name] for table in (stored, shown) for name in table.column_names}
+            parts.append(pa.table(columns))
+        return concatenate(parts)
 
     @cached_property
     def coverage(self) -> dict[str, Coverage]:
@@ -223,5 +292,9 @@ class Folder:
         return max(left, 0 if self.is_decided else 1)
 
     def output_order(self, engine: str) -> list[str]:
+        """The order in which outputs are shown: that of the key `outputs`, or else the model's."""
+        return view.order if (view := self.view(engine)) else self.returned_order(engine)
+
+    def returned_order(self, engine: str) -> list[str]:
         """The outputs of the lowest replication, in the order that the model gave them."""
         return min((entry["first"] for entry in self.entries_of(engine) if entry["first"]), default=[[]])[-1]

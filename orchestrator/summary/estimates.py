@@ -16,6 +16,7 @@ from engines.analysis.evidence import FEW_EFFECTIVE
 from engines.analysis.statistics import QUANTILES, Columns, distribution_statistics, sample_statistics
 from engines.analysis.weights import too_few_effective
 from orchestrator.common import arrow
+from orchestrator.config.outputs import definitions_of, watched
 from orchestrator.errors import ExperimentError
 from orchestrator.loading.fingerprint import digest
 from orchestrator.store.folder import Folder
@@ -171,6 +172,8 @@ def text_names(folder: Folder) -> set[str]:
 
 def final_names(folder: Folder, engine: str) -> tuple[set[str], set[str]]:
     """The numeric outputs, and those that the model returned as True or False. Parts written by 0.1.0 do not say."""
+    if view := folder.view(engine):
+        return set(view.numbers), view.booleans
     columns: set[str] = set()
     keys: set[bytes] = set()
     for file in folder.files("replications", engine):
@@ -194,9 +197,16 @@ def attempted_counts(folder: Folder, engine: str) -> np.ndarray:
     return attempted
 
 
-def final_count(file: dict[str, Any]) -> int:
-    """The number of values in a file of replications, from the journal's record of it."""
-    return file["rows"] * (file["columns"] - 3)
+def final_width(folder: Folder, engine: str) -> int:
+    """The most final values that a replication has."""
+    if view := folder.view(engine):
+        return len(view.numbers)
+    return max((file["columns"] - 3 for file in folder.files("replications", engine)), default=0)
+
+
+def final_count(folder: Folder, engine: str) -> int:
+    """The most final values that an engine's replications have in all."""
+    return sum(file["rows"] for file in folder.files("replications", engine)) * final_width(folder, engine)
 
 
 def _batch_statistics(
@@ -220,8 +230,9 @@ def final_statistics(
 
 
 def _statistics_here(folder: Folder, engine: str, grids: Grids | None) -> GroupStatistics:
-    size = sum(map(final_count, folder.files("replications", engine)))
-    size += sum(file["rows"] for file in folder.files("series", engine)) + (grids.added_rows if grids else 0)
+    size = final_count(folder, engine)
+    if grids:
+        size += sum(file["rows"] for file in folder.files("series", engine)) + grids.added_rows
     names, booleans = _Names(), boolean_names(folder, engine)
     are_draws = not folder.files("distribution", engine)
     batches = [
@@ -351,7 +362,7 @@ def summary_frame(folder: Folder) -> pd.DataFrame | None:
 
 def _grids(folder: Folder) -> dict[str, Grids]:
     """How to read the series, for each engine that stored any."""
-    engines = [engine for engine in folder.engines if folder.files("series", engine)]
+    engines = [engine for engine in folder.engines if folder.shows_series(engine)]
     if not engines:
         return {}
     from orchestrator.summary.time_grids import Grids
@@ -404,6 +415,9 @@ def summary_stamp(folder: Folder) -> bytes:
     parts = [[file["crc32"] for file in entry["files"].values()] for entry in folder.entries if entry["files"]]
     shape = len(folder.points), folder.points.column_names
     sources = [parts, shape, folder.config.confidence, METHODS_VERSION]
+    if folder.has_view:
+        asked = list(definitions_of(folder.config).items()), watched(folder.config), folder.expected_outputs
+        sources += [asked, folder.parameter_values.to_pydict()]
     return digest(json.dumps(sources).encode()).encode()
 
 

@@ -2,11 +2,12 @@
 
 A point's statistics come from all its values, sorted, in one process and by the code that the driver would use. No
 partial sums are merged, so the bits do not depend on who computed them. The driver sends the stored files without
-decoding them. Series and distributions are left to the driver, and so is a run of one point.
+decoding them. Series, distributions and outputs derived from lists are left to the driver, as is a run of one point.
 """
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -21,6 +22,9 @@ from orchestrator.store.writer import write_bytes
 from orchestrator.summary import estimates
 from orchestrator.summary.estimates import GroupStatistics, final_count
 from orchestrator.summary.performance import work_of
+
+if TYPE_CHECKING:
+    from orchestrator.store.outputs.view import View
 
 LEAST_VALUES = 30_000_000  # The driver summarises fewer in the few seconds that new processes need to start.
 MOST_COPIES = 4  # A file goes to each task that has one of its points. Beyond this average, tasks get more points.
@@ -39,7 +43,7 @@ def point_ranges(folder: Folder, engine: str) -> list[PointRange]:
     """Divides all the points into ranges whose values fit in memory, as far as whole points and files allow."""
     entries = [entry for entry in folder.entries_of(engine) if "replications" in entry["files"]]
     files = [entry["files"]["replications"] for entry in entries]
-    sizes = folder.coverage[engine].counts(len(folder.points)) * max(file["columns"] - 3 for file in files)
+    sizes = folder.coverage[engine].counts(len(folder.points)) * estimates.final_width(folder, engine)
     most = estimates.MAX_VALUES
     while True:
         starts = _range_starts(sizes, most)
@@ -75,15 +79,20 @@ def _rows_in(contents: Iterable[np.ndarray], points: range) -> Iterator[pa.Table
         yield table if is_wanted.all() else table.filter(arrow.from_numpy(is_wanted))
 
 
-def range_statistics(contents: Iterable[np.ndarray], points: range, *arguments: Any) -> list[Columns]:
+def range_statistics(
+    contents: Iterable[np.ndarray], points: range, *arguments: Any, view: "View | None" = None
+) -> list[Columns]:
     """A worker's task: `final_statistics` of these points, from files that may hold others too."""
-    return estimates.final_statistics(_rows_in(contents, points), *arguments)
+    parts = (view.replications({"replications": part}) if view else part for part in _rows_in(contents, points))
+    return estimates.final_statistics(parts, *arguments)
 
 
 def _is_worth_sharing(folder: Folder, engine: str) -> bool:
-    if folder.files("series", engine) or folder.files("distribution", engine):
+    if folder.files("distribution", engine) or folder.shows_series(engine):
         return False
-    return sum(map(final_count, folder.files("replications", engine))) >= LEAST_VALUES
+    if (view := folder.view(engine)) and view.kinds - {"replications", "distribution"}:
+        return False  # Only the files of final values are sent.
+    return final_count(folder, engine) >= LEAST_VALUES
 
 
 def _on_workers(folder: Folder, engine: str, ranges: list[PointRange], workers: int) -> GroupStatistics:
@@ -92,10 +101,11 @@ def _on_workers(folder: Folder, engine: str, ranges: list[PointRange], workers: 
     config, attempted = folder.config, estimates.attempted_counts(folder, engine)
     outputs, booleans = estimates.final_names(folder, engine)
     names, tasks = sorted(outputs), []
+    task = partial(range_statistics, view=folder.view(engine))
     for points, files, size in ranges:
         tried = points.start + np.flatnonzero(attempted[points.start : points.stop])
         arguments = points, size, tried, names, booleans, config.confidence
-        tasks.append(FileTask(range_statistics, [folder.path / file["path"] for file in files], arguments))
+        tasks.append(FileTask(task, [folder.path / file["path"] for file in files], arguments))
     patience_s = PATIENCE_SECONDS + SECONDS_PER_VALUE * max(each.size for each in ranges)
     results = run_tasks(tasks, workers, config.cluster == "local", patience_s)
     return GroupStatistics(names, [batch for batches in results for batch in batches])

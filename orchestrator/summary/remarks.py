@@ -9,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from engines.modelling.times import DATES
+from orchestrator.config.expressions import NAME
 from orchestrator.store.folder import Folder
 from orchestrator.store.parts import TABLE
 from orchestrator.summary.estimates import series_facts, text_names
@@ -73,6 +74,11 @@ def stored_lines(folder: Folder) -> Iterator[str]:
         yield f"Stored as text: {listed(texts)}. Read it in load(FOLDER).replications."
 
 
+def _spelled(name: str) -> str:
+    """An output's name as an expression must have it."""
+    return name if re.fullmatch(NAME, name) else f"`{name}`"
+
+
 def series_doubts(folder: Folder, summary: pa.Table) -> Iterator[str]:
     """Where the means over time may mislead."""
     facts = series_facts(summary)
@@ -99,7 +105,10 @@ def series_doubts(folder: Folder, summary: pa.Table) -> Iterator[str]:
             f"Later entries of {listed(names)} rest on fewer replications: {first['output']} has "
             f"{first['most']:,.0f} at most, fewer from {_moment(first['time'], facts.get(first['output'], {}))}, and "
             f"{first['last']:,.0f} at the end. Those means describe only the replications that got so far; see n. "
-            "If a value holds after a replication ends, pad the series with it."
+            "If a value holds after a replication ends, pad the series with it. "
+            "If the entries are a sample, such as each customer's wait, reduce them in each replication with outputs, "
+            f"as in 'outputs.average=mean({_spelled(first['output'])})'. "
+            "`orchestrate resume` takes that without simulating again."
         )
 
 

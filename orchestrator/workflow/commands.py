@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from engines.errors import suggest
 from orchestrator.common.progress import Progress
+from orchestrator.config.outputs import Outputs
 from orchestrator.config.overrides import parse_override
 from orchestrator.config.own_engines import OwnEngine
 from orchestrator.config.packaged import BOUNDS, checked_options, defaults
@@ -36,6 +37,7 @@ TRACKING_KEYS = ("tracking", *(f"tracking.{key}" for key in defaults()["tracking
 RESUME_KEYS = (
     "replications",
     "confidence",
+    "outputs",
     "workers",
     "cluster",
     "timeout",
@@ -50,8 +52,10 @@ RESUME_KEYS = (
 def single_values(arguments: Sequence[str], allowed: Sequence[str], command: str) -> dict[str, Any]:
     """The overrides of a command that takes only some keys, and no sweeps."""
     found = {}
-    for key, values, swept, _ in map(parse_override, arguments):
-        if key not in allowed:
+    for key, values, swept, prefix in map(parse_override, arguments):
+        if prefix == "~" and key.startswith("outputs."):
+            raise ExperimentError(f"`{command}` cannot remove {key}. List those to keep, as in 'outputs=[a,b]'.")
+        if key not in allowed and not (key.startswith("outputs.") and "outputs" in allowed):
             way_out = " For new grid values, use `run` with the same output=." if command == "resume" else ""
             raise ExperimentError(
                 f"`{command}` cannot set {key}. {suggest(key, allowed, 'keys that it takes')}{way_out}"
@@ -85,7 +89,8 @@ def overridden_config(config: Config, changes: Mapping[str, Any]) -> Config:
     for key, value in changes.items():
         if key.partition(".")[0] not in ("engine", "replications"):
             Request.set(tree, key, value)
-    return config.with_run_wide(tree.get)
+    outputs = None if tree["outputs"] is None else Outputs.read(tree["outputs"])
+    return config.with_run_wide(tree.get).replace(outputs=outputs)
 
 
 def resume(path: str, arguments: Sequence[str], reporter: Progress) -> "Finished":
@@ -246,6 +251,10 @@ def replay(path: str, arguments: Sequence[str], reporter: Progress) -> Any:
             [experiment.design(point, engine)], range(number, number + 1), collector
         )
         _compare_with_stored(folder, engine, point, number, collector, reporter)
+        if folder.has_view:
+            from orchestrator.features.replayed_outputs import add_derived
+
+            add_derived(collector, folder, engine)
         return collector
 
 
