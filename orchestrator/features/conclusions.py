@@ -13,7 +13,7 @@ from orchestrator.features.base import Estimates, Verdict
 from orchestrator.store.folder import Folder
 from orchestrator.summary.blocks import summary_blocks
 from orchestrator.summary.design_table import final_rows
-from orchestrator.summary.formatting import MAX_ROWS, describe_point, estimate
+from orchestrator.summary.formatting import MAX_ROWS, describe_point, estimate, name_column
 
 MAX_RANGES = 4
 
@@ -62,6 +62,9 @@ def extremes(folder: Folder, summary: pa.Table) -> Iterator[str]:
         return
     table, labels = estimates(folder, summary)
     table = table.filter(pc.and_(table["time"].is_null(), pc.is_finite(table["mean"])))
+    name = name_column(labels)
+    if name and len(table[name].unique()) == len(table["point"].unique()):
+        labels = [name]  # A scenario's name says enough.
     lines = []
     for output in table["output"].unique().to_pylist()[:MAX_RANGES]:
         rows = arrow.rows_where(table, output=output)

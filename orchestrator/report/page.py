@@ -46,7 +46,8 @@ STYLE = """
 .results table {border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums}
 .results th, .results td {padding: 3px 12px; text-align: right; white-space: nowrap; border-bottom: 1px solid #e4e8ed}
 .results th {position: sticky; top: 0; background: #eef1f5} .results .text {text-align: left}
-.results small {display: block; color: #5a6675; font-size: 11px} .results abbr {color: #b34700; cursor: help}
+.results small {display: block; color: #5a6675; font-size: 11px} .results .wide small {white-space: normal}
+.results abbr {color: #b34700; cursor: help; text-decoration: none}
 .results td {vertical-align: top} .results th {z-index: 1} .results .wide td, .results .wide th {padding: 3px 8px}
 .results .designs tr > :first-child {position: sticky; left: 0} .results .designs td:first-child {background: #fff}
 .results .designs th:first-child {z-index: 2}

@@ -101,7 +101,8 @@ function addFilter(table) {
     const tests = terms.filter(Boolean).map((term) => rowTest(term, names));
     rows.forEach((row) => (row.hidden = !tests.every((test) => test(row))));
     const shown = rows.filter((row) => !row.hidden).length;
-    count.textContent = `${shown} of ${rows.length} rows. Click a heading to sort.`;
+    const isCut = table.offsetWidth > table.parentElement.clientWidth + 1;
+    count.textContent = `${shown} of ${rows.length} rows. Click a heading to sort${isCut ? "; scroll sideways for more" : ""}.`;
   }
   input.addEventListener("input", update);
   update();

@@ -53,7 +53,7 @@ def _estimate_cell(design: Design, output: str) -> str:
         return "<td>-</td>"
     value = repr(row["mean"]).replace("inf", "Infinity")
     flag = f'<abbr title="{safe(row["flag"])}">{mark(row)}</abbr>' if mark(row) else ""
-    beside = uncertainty(row, design)
+    beside = uncertainty(row, design).replace(" to ", "\N{NO-BREAK SPACE}to ")  # It wraps to two lines, not three.
     below = " " + tag("small", f"({beside})") if beside else ""
     return f"<td data-value={value}>{estimate(row)}{flag}{below}</td>"
 

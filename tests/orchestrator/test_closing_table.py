@@ -98,6 +98,7 @@ def test_scenarios_are_plotted_by_name_in_the_order_given():
     assert tick_names(panels[0]) == NAMES
     means = [row(results, KPIS[-1], **{"config.scenario": name})["mean"] for name in NAMES]
     np.testing.assert_array_equal(panels[-1].lines[0].get_xydata(), list(zip(means, range(5), strict=True)))
+    assert "at scenario=swap, to " in results._repr_html_()
 
     chosen = results.plots(outputs=["kpi_15", "kpi_09"])
     assert list(chosen) == ["outputs", "distributions"]
