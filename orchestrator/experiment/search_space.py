@@ -84,6 +84,8 @@ def open_space(
 ) -> tuple[SearchSpace, list[Point]]:
     """Checks the ranges and choices against the model, and returns their space with its probes."""
     builder = Builder(model)
+    if swept_range := next((key for key in request.axes if key.startswith(RANGES)), None):
+        raise ExperimentError(f"A range needs brackets. Write '{swept_range}=[LOW,HIGH]'.")
     forms = long_forms(search.ranges or {})
     listed = _listed_values(request, model, search, forms)
     _check_names(request, tree, model, [*forms, *listed])
@@ -125,8 +127,6 @@ def _listed_values(
         name = full.removeprefix("params.")
         if key.startswith(CHOICES):  # typed as search.choices.rule=fifo,priority
             listed[key.removeprefix(CHOICES).removeprefix("params.")] = axis.values
-        elif key.startswith(RANGES):
-            raise ExperimentError(f"A range needs brackets. Write '{key}=[LOW,HIGH]'.")
         elif axis.kind == "group" or not full.startswith("params."):
             raise ExperimentError(
                 f"search=adaptive chooses among parameters' values, so {key} cannot be swept with it. "

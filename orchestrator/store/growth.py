@@ -63,6 +63,7 @@ class Growth:
         self._settings = experiment.points[0].settings
         self._texts: dict[int, tuple[Any, str]] = {}
         self._log: PointLog | None = None
+        self._restore_modules()
         # After the last point with work come only probes, and designs whose results a check has discarded. They are
         # dropped, so that the numbering does not depend on when the run was stopped or checked.
         simulated = np.flatnonzero(writer.coverage[engine].counts(len(experiment.points)))
@@ -74,6 +75,7 @@ class Growth:
 
     def add(self, designs: Sequence[Mapping[str, Any]]) -> list[int]:
         """The number of each design's point. Those that are new are stored first."""
+        self._restore_modules()
         first, numbers = len(self._points), []
         for point in map(self._point, designs):
             number = self._numbers.setdefault(self._identity(point), len(self._points))
@@ -92,7 +94,13 @@ class Growth:
 
     def finish(self) -> None:
         """Leaves the points in the files that any experiment has."""
+        self._restore_modules()
         save_points(self._experiment, self._path)
+
+    def _restore_modules(self) -> None:
+        """Objects are compared and pickled by their classes' names, which a variant with other constants takes over."""
+        if editor := self._experiment.model.editor:
+            editor.restore()
 
     def _point(self, design: Mapping[str, Any]) -> Point:
         try:
