@@ -9,7 +9,7 @@ import math
 from engines.search.adaptive_exploration import explore
 from engines.search.adaptive_refinement import Region
 from engines.search.adaptive_samples import Samples, Simulator
-from engines.search.adaptive_selection import numbered, select_cheapest, select_exact, select_shown_feasible
+from engines.search.adaptive_selection import select_cheapest, select_exact, select_shown_feasible
 from engines.search.problem import FRESH, Found, Problem
 from engines.search.space import Position
 
@@ -50,9 +50,9 @@ def adaptive(problem: Problem, budget: int) -> Found:
     is_complete = len(simulator.numbers) == size
     found = found._replace(picks=found.picks[:n_picks])
     if problem.exact and is_complete:
-        is_certain = bool(found.feasible) and not found.open_rivals
-        return found._replace(assurance=f"All {tried:,} designs were compared.", probability=is_certain * 1.0 or None)
-    designs = f"all {tried:,} designs" if is_complete else f"{tried:,} designs"
+        probability = 1.0 if found.feasible and not found.open_rivals else None
+        return found._replace(assurance="Every design was compared.", probability=probability)
+    designs = "every design" if is_complete else f"{tried:,} design{'s' * (tried != 1)}"
     caveat = "no probability is stated" if is_complete else "a better one may not have been tried"
     spent = "" if problem.exact else f" in {available - simulator.left:,} replications"
     return found._replace(assurance=f"The search compared {designs}{spent}; {caveat}.")
@@ -75,9 +75,8 @@ def _search_noisy(simulator: Simulator) -> Found:
 
     finalists = _finalists(explored, region, cautions)
     final = Samples(simulator, FRESH // 2)
-    if problem.slacks:
-        return select_shown_feasible(final, finalists, region is not None)
-    return Found(numbered(final, select_cheapest(final, finalists, region is not None)), simulator.steps, "")
+    select = select_shown_feasible if problem.slacks else select_cheapest
+    return select(final, finalists, region is not None)
 
 
 def _try_all(samples: Samples, count: int, keep: int) -> None:
@@ -181,5 +180,4 @@ def _search_exact(simulator: Simulator) -> Found:
             samples.extend(simulator.space.neighbours(leader), 1, keep)
             if samples.ranked()[0] == leader:
                 refined.add(leader)
-    samples.note(samples.ranked()[0])
     return select_exact(samples)

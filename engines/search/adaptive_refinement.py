@@ -19,7 +19,7 @@ MIN_RADIUS = 1e-6
 MIN_STEPS = 2.0  # A discrete range keeps a radius of so many steps, as a quadratic needs three values.
 SHRINK, GROW = 0.8, 1.25
 EXACT_SHRINK = 0.5
-CLEAR = 3.0  # The region shrinks along an axis while its curvature is this many times the noise.
+CLEAR = 2.5  # The region shrinks along an axis while its curvature is this many times the noise.
 REACH = 1.5  # in radii; designs further from the centre than this count for little in the fit
 MAX_CROSSED = 10  # With more ranges than this, the quadratic has no products of two of them.
 RIDGE = 0.3
@@ -34,7 +34,7 @@ class Round(NamedTuple):
     shares: np.ndarray  # a row for each design, and a column for each range
     means: np.ndarray  # a row for each design, and a column for each output
     variances: np.ndarray  # of one replication, for each output
-    noise: np.ndarray  # the standard error of a design's mean, without what all designs share, for each output
+    noise: np.ndarray  # the standard error of a design's mean, without a replication's level and slope, for each output
 
 
 class Region:
@@ -113,11 +113,15 @@ class Region:
     def _summary(self, designs: list[Position], outputs: np.ndarray) -> Round:
         means, count = outputs.mean(axis=2), outputs.shape[2]
         own = outputs - means[:, :, None]
-        unshared = own - own.mean(axis=0)
         degrees = max(count - 1, 1)
         variances = (own**2).sum(axis=2).mean(axis=0) / degrees
-        noise = np.sqrt((unshared**2).sum(axis=(0, 2)) / (degrees * (len(designs) - 1) * count))
-        return Round(np.array([self._shares(each) for each in designs]), means, variances, noise)
+        # Common random numbers lift and tilt a replication's whole surface. Only the rest hides the curvature.
+        shares = np.array([self._shares(each) for each in designs])
+        plane = np.column_stack([np.ones(len(designs)), (shares - shares[0]) / self.radii])
+        fitted, _, rank, _ = np.linalg.lstsq(plane, own.reshape(len(designs), -1))
+        rest = own - (plane @ fitted).reshape(own.shape)
+        noise = np.sqrt((rest**2).sum(axis=(0, 2)) / (degrees * max(len(designs) - rank, 1) * count))
+        return Round(shares, means, variances, noise)
 
     def _terms(self, shares: np.ndarray) -> np.ndarray:
         """A column for each term of the quadratic: 1, the offsets in radii, their squares, and their products."""

@@ -11,14 +11,15 @@ from engines.search.space import Position
 
 UPSET = 1.0  # standard errors by which a rival must beat the surface's best design, which rests on many more values
 LOOKS = (1 / 30, 1 / 6, 1 / 3, 1 / 2)  # A finalist's constraints are judged when it has had these shares of the budget.
+NARROWER = 0.7  # The allowance for skewness makes the first, small sample's interval wider than its size explains.
 
 
-def select_cheapest(samples: Samples, finalists: list[Position], has_favourite: bool) -> list[Position]:
-    """Races the finalists with all of the budget, and orders them. The first may be a favourite, which wins ties."""
+def select_cheapest(samples: Samples, finalists: list[Position], has_favourite: bool) -> Found:
+    """Races the finalists with all of the budget. The first may be a favourite, which wins ties."""
     simulator = samples.simulator
     alive = finalists
     for remaining in range(max(int(np.ceil(np.log2(len(finalists)))), 1), 0, -1):
-        if len(alive) < 2:
+        if not alive:
             break
         samples.extend(alive, samples.level(alive, simulator.left // remaining))
         order = samples.contenders(len(alive), alive)
@@ -28,7 +29,7 @@ def select_cheapest(samples: Samples, finalists: list[Position], has_favourite: 
         alive = order[: max(-(-len(alive) // 2), 2)]
         if alive:
             samples.note(alive[0])
-    return list(dict.fromkeys([*alive, *samples.contenders(len(finalists))])) or finalists
+    return _answer(samples, list(dict.fromkeys([*alive, *samples.ranked()])))
 
 
 def _beats(samples: Samples, rival: Position, favourite: Position) -> bool:
@@ -71,7 +72,7 @@ def select_shown_feasible(samples: Samples, finalists: list[Position], has_favou
         if has_favourite and finalists[0] in rivals and not _beats(samples, rivals[0], finalists[0]):
             rivals.insert(0, finalists[0])
         order = list(dict.fromkeys(rivals + order))
-    return _found(samples, order, verdicts)
+    return _judged_answer(samples, order, verdicts)
 
 
 def _most_promising(samples: Samples, verdicts: dict[Position, list[Verdict]], sizes: list[int]) -> Position | None:
@@ -104,14 +105,11 @@ def _most_promising(samples: Samples, verdicts: dict[Position, list[Verdict]], s
     return min(outlooks, key=outlooks.__getitem__, default=None)
 
 
-NARROWER = 0.7  # The allowance for skewness makes the first, small sample's interval wider than its size explains.
-
-
 def select_exact(samples: Samples) -> Found:
     """The best of all designs tried, whose outputs have no noise."""
     simulator = samples.simulator
     if not simulator.problem.slacks:
-        return Found(numbered(samples, samples.ranked()), simulator.steps, "")
+        return _answer(samples, samples.ranked())
     positions = [each for each in samples.outputs if each not in simulator.forbidden]
     limits, unresolved = _limits(samples), simulator.problem.unresolved
     designs = [simulator.numbers[each] for each in positions]
@@ -120,13 +118,14 @@ def select_exact(samples: Samples) -> Found:
         position: list(map(exact_verdict, samples.raw[position][1:, 0], limits, own))
         for position, own in zip(positions, margins, strict=True)
     }
-    return _found(samples, _in_order(samples, verdicts), verdicts)
+    return _judged_answer(samples, _in_order(samples, verdicts), verdicts)
 
 
-def numbered(samples: Samples, order: Sequence[Position]) -> list[int]:
-    """The numbers of the designs, without the failures after the first."""
-    kept = [each for each in order[1:] if each not in samples.outputs or not samples.has_failed(each)]
-    return [samples.simulator.numbers[each] for each in (order[0], *kept)]
+def _answer(samples: Samples, order: Sequence[Position]) -> Found:
+    """The designs in this order, without the failures after the first."""
+    samples.note(order[0])
+    kept = [order[0], *(each for each in order[1:] if not samples.has_failed(each))]
+    return Found([samples.simulator.numbers[each] for each in kept], samples.simulator.steps, "")
 
 
 def _limits(samples: Samples) -> Sequence[Limit]:
@@ -145,14 +144,11 @@ def _in_order(samples: Samples, verdicts: dict[Position, list[Verdict]]) -> list
     return [positions[place] for place in places]
 
 
-def _found(samples: Samples, order: list[Position], verdicts: dict[Position, list[Verdict]]) -> Found:
+def _judged_answer(samples: Samples, order: list[Position], verdicts: dict[Position, list[Verdict]]) -> Found:
     numbers, costs, pick = samples.simulator.numbers, _costs(samples), order[0]
     is_feasible = feasibility(verdicts[pick])
     rivals = [each for each in order if feasibility(verdicts[each]) is None and costs[each] < costs[pick]]
-    return Found(
-        numbered(samples, order),
-        samples.simulator.steps,
-        "",
+    return _answer(samples, order)._replace(
         flag=UNDECIDED if is_feasible is None else None,
         feasible=is_feasible,
         verdicts={numbers[position]: own for position, own in verdicts.items()},
