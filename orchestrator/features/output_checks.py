@@ -85,7 +85,9 @@ def stored_mistakes(experiment: Experiment, folder: Folder, engine: str, paramet
     texts = dict.fromkeys(view.numbers, "outputs") | {each.text: each.key for each in watched(experiment.config)}
     every = view_of_texts(experiment.config, catalogue, parameters, texts)
     for entry in [entry for entry in folder.entries_of(engine) if "distribution" in entry["files"]][:1]:
-        every.read(folder, entry, "distribution")  # Only the distributions show whether they are enough.
+        every.distribution(
+            folder.stored_tables(entry, every.kinds)
+        )  # Only the distributions show whether they are enough.
     return list(explained([*view.mistakes, *every.mistakes], catalogue, experiment))
 
 

@@ -15,7 +15,6 @@ from orchestrator.features.output_checks import explained, refuse, stored_mistak
 from orchestrator.features.parameter_values import parameter_table
 from orchestrator.store.folder import PARAMETERS, Folder
 from orchestrator.store.outputs.binding import STORED, Mistake
-from orchestrator.store.outputs.catalogue import Catalogue
 from orchestrator.store.outputs.evaluation import Evaluator
 from orchestrator.store.outputs.view import View, shown_view, view_of_texts
 from orchestrator.store.writer import parquet_bytes, write_bytes
@@ -24,8 +23,7 @@ from orchestrator.store.writer import parquet_bytes, write_bytes
 def _commits(folder: Folder, engine: str, view: View) -> Iterator[dict[str, pa.Table]]:
     """The tables that a view needs, one commit at a time."""
     kinds = view.kinds
-    for entry in folder.entries_of(engine):
-        yield {kind: folder.read(file["path"]) for kind, file in entry["files"].items() if kind in kinds}
+    return (folder.stored_tables(entry, kinds) for entry in folder.entries_of(engine))
 
 
 def stored_values(folder: Folder, engine: str, text: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -63,7 +61,7 @@ class Observer:
         self._view = View(pa.table({}))
         self._is_checked = not has_expressions(scheduler.experiment.config)
         self._update_parameters()
-        self._catalogue = Catalogue.of(Folder(scheduler.writer.path), engine)
+        self._catalogue = Folder(scheduler.writer.path).catalogue(engine)
         self._rebind()
 
     def _update_parameters(self) -> None:

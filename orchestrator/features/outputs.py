@@ -46,12 +46,12 @@ class Outputs(Feature[schema.Outputs]):
         return {PARAMETERS: parameters}
 
     def run(self, scheduler: Scheduler, engine: str) -> None:
-        """Only tries the first replications. A search does that itself, since it may never want the first point."""
+        """Only tries the first replications. A search or a precision does that itself, on those that it wants."""
         from orchestrator.features.output_checks import stored_mistakes, try_first
         from orchestrator.store.folder import Folder
 
         experiment, path = scheduler.experiment, scheduler.writer.path
-        if experiment.config.search:
+        if experiment.config.search or (experiment.config.precision and experiment.engine_class(engine).replicated):
             return
         parameters = Folder(path).parameter_values
         wanted = [(number, range(point.settings.replications)) for number, point in enumerate(experiment.points)]

@@ -14,7 +14,7 @@ import os
 import warnings
 import zlib
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -210,7 +210,15 @@ class Folder:
     def part(self, entry: Entry, table: str) -> pa.Table:
         """One commit's rows of a table."""
         view = self.view(entry["engine"]) if table in VIEWED else None
-        return view.read(self, entry, table) if view else self.read(entry["files"][table]["path"])
+        if view is None or table == "series":
+            stored = self.read(entry["files"][table]["path"])
+            return view.shown_series(stored) if view else stored
+        tables = self.stored_tables(entry, view.kinds)
+        return view.replications(tables) if table == "replications" else view.distribution(tables)
+
+    def stored_tables(self, entry: Entry, kinds: Collection[str]) -> dict[str, pa.Table]:
+        """Those of these tables that a commit has, as they are stored."""
+        return {kind: self.read(file["path"]) for kind, file in entry["files"].items() if kind in kinds}
 
     def parts(self, table: str, engine: str | None = None) -> Iterator[pa.Table]:
         """A table, one commit at a time."""
@@ -233,7 +241,11 @@ class Folder:
         from orchestrator.store.outputs.catalogue import Catalogue
 
         if engine not in self._catalogues:
-            self._catalogues[engine] = Catalogue.of(self, engine)
+            catalogue = Catalogue(self.returned_order(engine))
+            for entry in self.entries_of(engine):
+                for kind, file in entry["files"].items():
+                    catalogue.add_file(kind, self.path / file["path"])
+            self._catalogues[engine] = catalogue
         return self._catalogues[engine]
 
     @cached_property

@@ -183,7 +183,7 @@ class Binder:
             if not others[0].is_sample:
                 raise _Refusal("the condition in [...] must be on each entry, as in waits[waits > 0].")
             return
-        if function != "len" and (function != "count" or sample.is_text is False) and not self._is_rows(sample, node):
+        if function not in ("len", "count"):
             self._require_numbers(sample)
         if function == "time_mean" and others and others[0].is_sample:
             self._require_numbers(others.pop(0))
@@ -191,11 +191,6 @@ class Binder:
             raise _Refusal("time_mean needs a whole series, or values and times as in time_mean(log.queue, log.time).")
         for other in others:
             self._one_number(other)
-
-    @staticmethod
-    def _is_rows(sample: Bound, node: Node) -> bool:
-        """Whether this counts a table's rows."""
-        return node.value == "count" and sample.node.kind == "column" and sample.node.value[1] is None
 
     def _name(self, name: str, in_reduction: bool) -> Bound:
         if not self._is_output(name) and name not in self.definitions:

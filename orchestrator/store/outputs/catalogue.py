@@ -2,15 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Self
+from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from orchestrator.store.parts import BOOLEAN, KEYS, TABLE
-
-if TYPE_CHECKING:
-    from orchestrator.store.folder import Folder
 
 
 @dataclass
@@ -27,19 +24,13 @@ class Catalogue:
     texts: set[str] = field(default_factory=set)
     tables: dict[str, dict[str, bool]] = field(default_factory=dict)  # whether each column has held text
 
-    @classmethod
-    def of(cls, folder: "Folder", engine: str) -> Self:
-        """From the stored files' schemas and columns of names."""
-        catalogue = cls(folder.returned_order(engine))
-        for entry in folder.entries_of(engine):
-            for kind, record in entry["files"].items():
-                path = folder.path / record["path"]
-                if kind in ("series", "texts", "distribution"):
-                    with pq.ParquetFile(path, read_dictionary=["output"]) as file:
-                        catalogue.add({kind: file.read(["output"], use_threads=False)})
-                else:
-                    catalogue._add_schema(kind, pq.read_schema(path))
-        return catalogue
+    def add_file(self, kind: str, path: Path) -> None:
+        """Notes the outputs in a stored file, of which only the schema or the column of names is read."""
+        if kind in ("series", "texts", "distribution"):
+            with pq.ParquetFile(path, read_dictionary=["output"]) as file:
+                self.add({kind: file.read(["output"], use_threads=False)})
+        else:
+            self._add_schema(kind, pq.read_schema(path))
 
     def add(self, tables: Mapping[str, pa.Table]) -> None:
         """Notes the outputs in some tables, which are keyed by their kinds."""

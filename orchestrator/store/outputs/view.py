@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -16,9 +15,6 @@ from orchestrator.store.outputs.binding import Binder, Mistake
 from orchestrator.store.outputs.catalogue import Catalogue
 from orchestrator.store.outputs.evaluation import Evaluator, cells_of, needed_kinds
 from orchestrator.store.parts import BOOLEAN, KEYS, TABLE
-
-if TYPE_CHECKING:
-    from orchestrator.store.folder import Entry, Folder
 
 Tables = Mapping[str, pa.Table]  # by kind
 
@@ -41,14 +37,6 @@ class View:
         needed = needed_kinds(self.numbers.values())
         return {"replications", "distribution", *needed, *(TABLE + name for name in series)}
 
-    def read(self, folder: "Folder", entry: "Entry", kind: str) -> pa.Table:
-        """One of a commit's tables: its replications, series or distribution."""
-        kinds = self.kinds if kind != "series" else {kind}
-        tables = {name: folder.read(file["path"]) for name, file in entry["files"].items() if name in kinds}
-        if kind == "series":
-            return _renamed(tables[kind], self.series)
-        return self.replications(tables) if kind == "replications" else self.distribution(tables)
-
     def replications(self, tables: Tables) -> pa.Table:
         """The table of replications, with a column for each of `numbers`."""
         evaluator, stored = Evaluator(tables, self.parameters), tables["replications"]
@@ -63,6 +51,10 @@ class View:
                 values = evaluator.numbers(tree)
             columns[f"outputs.{name}"] = arrow.from_numpy(values)
         return pa.table(columns, metadata={BOOLEAN + name.encode(): b"" for name in sorted(self.booleans)} or None)
+
+    def shown_series(self, stored: pa.Table) -> pa.Table:
+        """The rows of the series that are shown, under their names."""
+        return _renamed(stored, self.series)
 
     def distribution(self, tables: Tables) -> pa.Table:
         """The table of distributions. An output that is only chosen or renamed keeps its observed times."""
