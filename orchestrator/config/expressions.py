@@ -22,7 +22,7 @@ REDUCTIONS = {
     **dict.fromkeys(["mean", "sum", "count", "len", "min", "max", "sd", "var", "median"], (1, 1)),
     **dict.fromkeys(["first", "last", "any", "all"], (1, 1)),
     "quantile": (2, 2),
-    "time_mean": (1, 2),
+    "time_mean": (1, 3),
 }
 OTHER_SPELLINGS = {"std": "sd", "stdev": "sd", "avg": "mean", "average": "mean", "percentile": "quantile", "ln": "log"}
 WORDS = {"and", "or", "not", "if", "else", "True", "False"}

@@ -2,11 +2,12 @@
 
 Only running the model shows what it returns. One replication settles most expressions. If it leaves a doubt, a few
 more are run, spread over the points. They are all part of the experiment, and are stored as such. A name that is still
-unseen is a mistake, unless the model's source has it in quotes or the user wrote it as `outputs.NAME`.
+unseen is a mistake, unless the model's function has it in quotes or the user wrote it as `outputs.NAME`.
 """
 
-import re
+import inspect
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from types import CodeType
 
 import pyarrow as pa
 
@@ -28,7 +29,7 @@ Wanted = Sequence[tuple[int, range]]
 
 
 def check_engines(experiment: Experiment, parameters: pa.Table) -> None:
-    """Refuses what an exact engine could not give, whatever the model returns. Its outputs are all numbers."""
+    """Refuses what an exact engine could not give, whatever the model returns. Any name may be observed."""
     config = experiment.config
     definitions = definitions_of(config)
     if "perturbation" in experiment.engines and (defined := [name for name in definitions if definitions[name]]):
@@ -38,7 +39,8 @@ def check_engines(experiment: Experiment, parameters: pa.Table) -> None:
         )
     texts = dict.fromkeys(definitions, "outputs") | {each.text: each.key for each in watched(config)}
     names = (name.removeprefix("outputs.") for name in names_in(config) if not name.startswith("params."))
-    catalogue = Catalogue(numbers=set(names) - set(parameters.column_names))
+    assumed = set(names) - set(parameters.column_names)
+    catalogue = Catalogue(numbers=assumed, series=assumed)
     for engine in experiment.engines:
         if not experiment.engine_class(engine).replicated:
             for name, tree in view_of_texts(config, catalogue, parameters, texts).numbers.items():
@@ -48,24 +50,31 @@ def check_engines(experiment: Experiment, parameters: pa.Table) -> None:
                     raise ExperimentError(not_known(name, engine, reason).message) from None
 
 
-def _may_come_later(name: str, experiment: Experiment) -> bool:
-    """Whether the user vouches for an unseen output, or the model's code shows that it may return it."""
+def _texts_in(constant: object) -> Iterator[str]:
+    """The strings among compiled code's constants, which include the keys and keywords that it is written with."""
+    if isinstance(constant, str):
+        yield constant
+    elif isinstance(constant, CodeType | tuple):
+        for each in constant.co_consts if isinstance(constant, CodeType) else constant:
+            yield from _texts_in(each)
+
+
+def _may_come_later(name: str, catalogue: Catalogue, experiment: Experiment) -> bool:
+    """Whether the user vouches for an unseen output, or the model's function spells it out and it is new."""
     if name.startswith("outputs."):
         return True
-    source = experiment.source
-    files = [text.decode(errors="replace") for text in (*source.texts.values(), *source.script.values())]
-    code = "\n".join([*files, *(line for lines in source.listings.values() for line in lines)])
-    # A key of a mapping, written out or assigned. A script's own `outputs={...}` is of that form too, so is cut out.
-    code = re.sub(r"outputs[\"']?\s*[=:]\s*(\{[^{}]*\}|\[[^\[\]]*\])(?=\s*[,)}])", "", code)
-    key = rf"""(["']){re.escape(name.rpartition(".")[2])}\1\s*(:|\]\s*\+?=(?!=))"""
-    return re.search(key, code) is not None
+    target = experiment.model.target
+    written = set(_texts_in(getattr(inspect.unwrap(getattr(target, "func", target)), "__code__", None)))
+    seen = {step for each in (*catalogue.names, *catalogue.columns) for step in each.split(".")}
+    steps = set(name.split("."))
+    return name in written - seen or (steps <= written | seen and not steps <= seen)
 
 
 def explained(mistakes: Iterable[Mistake], catalogue: Catalogue, experiment: Experiment) -> Iterator[Mistake]:
     """The mistakes that stand, each unknown name with a suggestion."""
     for mistake in mistakes:
         name = mistake.unknown
-        if name and _may_come_later(name, experiment):
+        if name and _may_come_later(name, catalogue, experiment):
             continue
         if name and mistake.message.endswith("or parameter."):
             defined = [each for each, text in definitions_of(experiment.config).items() if text]

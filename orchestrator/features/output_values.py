@@ -132,7 +132,10 @@ class Observer:
         if self.output is None or (is_plain_name and is_unknown):
             problem = f"'{self.output}' is no number that the model returns" if self.output else "is not set"
             names = [name for name in self._shown_numbers() if name != self.output]
-            raise ExperimentError(f"{self.key}.output {problem}. {suggest(self.output or '', names, 'outputs')}")
+            hint = suggest(self.output or "", names, "outputs")
+            if self.output in self._catalogue.series:
+                hint = f"It has many values in a replication. Reduce it, as in mean({self.output})."
+            raise ExperimentError(f"{self.key}.output {problem}. {hint}")
         refuse(list(explained(self._view.mistakes, self._catalogue, experiment)))
         for text in self._taken_as_parameters:
             if not self._is_of_parameters(text):

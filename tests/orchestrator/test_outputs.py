@@ -158,15 +158,24 @@ def test_a_mistake_is_reported_before_the_sweep(tmp_path, outputs, message, most
     assert calls() <= most_calls + 3 * bool(most_calls)  # The check against a fresh process repeats a few.
 
 
+def test_a_column_is_not_taken_for_a_rare_output_and_a_table_can_be_weighted_by_time():
+    def logged(rng):
+        return {"log": pd.DataFrame({"time": [2, 0, 3], "queue": [4, 1, 0], "took": pd.to_timedelta([1, 2, 3], "m")})}
+
+    with pytest.raises(ExperimentError, match=r"Did you mean 'log\.queue'"):
+        run(logged, replications=2, outputs={"queue": "mean(queue)"}, **HERE)
+    outputs = {"queue": "time_mean(log.queue, log.time, 4)", "took": "max(log.took)"}
+    assert run(logged, replications=1, outputs=outputs, **HERE).summary["mean"].tolist() == [1.5, 180]
+
+
 def rarely(rng, size: int = 1):
-    if size == 3 and rng.random() < 0.02:
-        raise ValueError("too large")
-    return {"x": 1.0, "late": [], **{f"ove{letter}": 2.0 for letter in "r" * (rng.random() < 0.02)}}
+    seldom = {"spill": 3.0, f"over{size}": 2.0} if rng.random() < 0.02 else {}
+    return {"x": 1.0, "late": [], **seldom}
 
 
 @pytest.mark.filterwarnings("ignore")
 def test_an_output_that_few_replications_return_is_missing_in_the_others():
-    outputs = {"y": "outputs.over * 2", "n": "count(late)", "m": "mean(late.wait)"}
+    outputs = {"y": "outputs.over1 + spill - 1", "n": "count(late)", "m": "mean(late.wait)"}
     summary = run(rarely, replications=400, outputs=outputs, **HERE).summary.set_index("output")
     assert summary["mean"]["y"] == 4 and 0 < summary["n"]["y"] == 400 - summary["n_missing"]["y"] < 30
     assert (summary["mean"]["n"], summary["n"]["n"], summary["n_missing"]["m"]) == (0, 400, 400)
