@@ -109,6 +109,7 @@ class Constraint(NamedTuple):
     expression: Expression
     limit: float
     is_upper: bool
+    is_strict: bool = False  # It is < or >, which matters only to an exact value.
 
 
 class _Reader:
@@ -275,11 +276,12 @@ def _bound(reader: _Reader, left: ast.expr, symbol: str, right: ast.expr) -> Con
     if symbol not in COMPARISONS or symbol in ("==", "!="):
         raise reader.mistake("a mean is never known to equal a number. Give a range, such as 12 <= wait <= 13.")
     one, other = (reader.expression(side, reader.spelling(side)) for side in (left, right))
-    text, is_upper = f"{one.text} {symbol} {other.text}", symbol.startswith("<")
+    first, second = (f"({side.text})" if side.tree.is_condition else side.text for side in (one, other))
+    text, is_upper, is_strict = f"{first} {symbol} {second}", symbol.startswith("<"), "=" not in symbol
     if not (one.names or other.names):
         raise reader.mistake("it names no output. Write, say, wait <= 20.")
     if other.tree.kind == "constant":
-        return Constraint(text, one, other.tree.value, is_upper)
+        return Constraint(text, one, other.tree.value, is_upper, is_strict)
     if one.tree.kind == "constant":
-        return Constraint(text, other, one.tree.value, not is_upper)
-    return Constraint(text, parse(f"({one.text}) - ({other.text})", reader.key), 0.0, is_upper)
+        return Constraint(text, other, one.tree.value, not is_upper, is_strict)
+    return Constraint(text, parse(f"({one.text}) - ({other.text})", reader.key), 0.0, is_upper, is_strict)
