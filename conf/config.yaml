@@ -19,6 +19,7 @@ precision: null
 compare_to: null
 sensitivity: null
 objective: null
+constraints: null
 search: null
 upstream: null
 inputs: null

@@ -38,6 +38,7 @@ def run(
     compare_to: Mapping[str, Any] | None = None,
     sensitivity: Mapping[str, Any] | Sequence[str] | None = None,
     objective: Mapping[str, Any] | str | None = None,
+    constraints: Sequence[str] | str | None = None,
     search: Mapping[str, Any] | str | None = None,
     upstream: "Mapping[str, Any] | str | Path | Results | None" = None,
     inputs: Mapping[str, Any] | None = None,
@@ -94,6 +95,7 @@ def run(model: object = None, **overrides: Any) -> "Results":
         sensitivity: The parameters to take derivatives by, or `{"sobol": ranges}` for Sobol indices. See
             `Results.derivatives` and `Results.sobol`.
         objective: What makes a design the best, as in `{"output": "cost", "goal": "min"}`.
+        constraints: Bounds that a design's means must meet, as in `["wait <= 20"]`. See `Results.feasibility`.
         search: The method that looks for the best design: its name, or a mapping of its `name` and options. See
             `Results.best`.
         upstream: An experiment whose outputs feed this one: its config, its file, its results folder or its `Results`.

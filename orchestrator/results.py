@@ -219,10 +219,11 @@ class Results:
 
     @cached_property
     def best(self) -> pd.DataFrame:
-        """The designs that a `search` picked, best first, estimated on fresh streams.
+        """The best designs by the `objective`, best first. A `search` estimates them on fresh streams.
 
-        Columns: the `probability` that the first is the best; `mean`, `ci_low`, `ci_high`, `n` and `flag`; and for the
-        paired difference from the first, `gap_mean`, `gap_ci_low`, `gap_ci_high` and `gap_flag`.
+        Columns: the `probability` that the first is the best; `mean`, `ci_low`, `ci_high`, `n` and `flag`; for the
+        paired difference from the first, `gap_mean`, `gap_ci_low`, `gap_ci_high` and `gap_flag`; and `feasible`, which
+        is null for a design that is undecided. If none is feasible, the first is the nearest.
 
         Example:
             >>> from orchestrator import run
@@ -233,6 +234,24 @@ class Results:
             1.0
         """
         return answer(self._folder, "best").to_pandas()
+
+    @cached_property
+    def feasibility(self) -> pd.DataFrame:
+        """Each design's verdict on each of the `constraints`.
+
+        Columns: whether the design is `feasible` on all of them, or null; the `constraint`, its `verdict` and its
+        `limit`; `mean`, with `ci_low` and `ci_high`, which hold together for all rows; `n`; the mean's `excess` over
+        the limit, as a share of it; and `flag`.
+
+        Example:
+            >>> from orchestrator import run
+            >>> def model(rng, a: float = 1.0):
+            ...     return {"x": a + rng.random()}
+            >>> results = run(model, grid={"a": [1, 2]}, constraints="x <= 2", workers=0, report=False, tracking=False)
+            >>> results.feasibility["verdict"].tolist()
+            ['feasible', 'infeasible']
+        """
+        return answer(self._folder, "feasibility").to_pandas()
 
     @cached_property
     def trajectory(self) -> pd.DataFrame:

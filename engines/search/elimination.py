@@ -68,7 +68,7 @@ def eliminate(
     alive, samples = designs, opening
     risk = (1 - probability) / (len(designs) - 1)
     steps: list[Step] = []
-    dropped: list[int] = []
+    dropped: dict[int, tuple[float, int]] = {}  # for each design, its mean and its replications when it left
     overruled: Doubt | None = None  # the first doubt in spite of which a design was dropped
     was_zero_one = False
     while True:
@@ -97,7 +97,7 @@ def eliminate(
         leaves[leader] = False
         if not steps or leaves.any():
             steps.append(Step(int(alive[leader]), means[leader]))
-        dropped = alive[leaves][np.argsort(means[leaves], kind="stable")].tolist() + dropped
+        dropped |= {int(design): (mean, stage) for design, mean in zip(alive[leaves], means[leaves], strict=True)}
         alive, samples, means = alive[~leaves], samples[~leaves], means[~leaves]
         if len(alive) == 1 or stage >= most:
             break
@@ -105,7 +105,10 @@ def eliminate(
         more = problem.costs(alive.tolist(), range(stage, next_stage))
         samples = np.hstack([samples, np.where(np.isfinite(more), more, means[:, None])])
 
-    picks = (alive[np.argsort(means, kind="stable")].tolist() + dropped)[:3]
+    # The last to leave may only be the noisiest. The closest trailed the winner least, on the replications it had.
+    running_means = samples[means.argmin()].cumsum() / np.arange(1, samples.shape[1] + 1)
+    gaps = {design: mean - running_means[count - 1] for design, (mean, count) in dropped.items()}
+    picks = (alive[np.argsort(means, kind="stable")].tolist() + sorted(gaps, key=gaps.__getitem__))[:3]
     if len(alive) > 1:
         text = f"The guarantee was not reached: {len(alive)} designs were left at search.max_replications={most:,}."
         return Found(picks, steps, text, flag=NOT_REACHED)

@@ -48,8 +48,8 @@ def excess(verdicts: Sequence[Verdict], limits: Sequence[Limit]) -> float:
 
 def are_events(samples: Sequence[np.ndarray], limit: Limit) -> bool:
     """Whether a constrained value is 0/1: by its type, or because the designs' slacks show both values and no other."""
-    seen = np.unique(np.concatenate(samples))
-    seen = set(seen[~np.isnan(seen)].tolist())
+    slacks = np.concatenate(samples)
+    seen = set(np.unique(slacks[~np.isnan(slacks)])[:3].tolist())
     both = {limit.slack(0.0), limit.slack(1.0)}
     return seen <= both if limit.is_boolean else seen == both
 

@@ -9,7 +9,8 @@ from engines.search.space import Space
 
 FRESH = 2**31  # Searches stay below this replication, and their picks are estimated from it on.
 TOO_CLOSE = "too close to tell"  # a flag
-UNDECIDED = "undecided"  # a flag: the pick, or a design that may be better, is not known to be feasible or not
+CONTRADICTED = "contradicted"  # a flag: fresh replications disagree with the search
+UNDECIDED = "a contender is undecided"  # a flag: the pick, or a design that may be better, has no verdict
 
 
 class Limit(NamedTuple):

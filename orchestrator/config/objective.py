@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 from engines.errors import brief
-from orchestrator.config.packaged import descriptions
 from orchestrator.config.section import Section, Text, setting
 from orchestrator.errors import ExperimentError
 
@@ -79,9 +78,6 @@ class Objective(Section):
                 "front, drop search and give a grid or designs. To search, keep one objective and make the others "
                 "constraints, or weigh them in one expression."
             )
-        if not self.several and not config.search:
-            searches = ", ".join(descriptions("search"))
-            raise ExperimentError(f"objective needs a search. Add search= with one of {searches}.")
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> Self:

@@ -15,6 +15,7 @@ from pydantic import Field
 
 from engines.errors import brief
 from orchestrator.common import limits
+from orchestrator.config.constraints import Constraints
 from orchestrator.config.objective import Objective
 from orchestrator.config.outputs import Outputs
 from orchestrator.config.overrides import axis_values
@@ -526,6 +527,7 @@ class Config(Fields):
     compare_to: CompareTo | None = None
     sensitivity: Sensitivity | None = None
     objective: Objective | None = None
+    constraints: Constraints | None = None
     search: Search | None = None
     upstream: Upstream | None = None
     inputs: Inputs | None = None

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 from orchestrator.features.adaptive import Adaptive
 from orchestrator.features.base import Feature
 from orchestrator.features.compare import Compare
+from orchestrator.features.constraints import Constraints
+from orchestrator.features.grid_best import GridBest
 from orchestrator.features.outputs import Outputs
 from orchestrator.features.precision import Precision
 from orchestrator.features.reference import Reference
@@ -23,8 +25,10 @@ if TYPE_CHECKING:
 # Hooks are called, and answers shown, in this order.
 FEATURES: list[Feature[Any]] = [
     Outputs(),
+    Constraints(),
     Adaptive(),
     Search(),
+    GridBest(),
     Precision(),
     Compare(),
     Sensitivity(),

@@ -11,29 +11,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from engines.analysis.evidence import NEVER_VARIED, could_have_missed
-from engines.search.problem import FRESH, Found, Problem
+from engines.search.problem import CONTRADICTED, FRESH, Found, Problem
 from orchestrator.common import limits
 from orchestrator.config import schema
 from orchestrator.config.packaged import load_class, target_of
 from orchestrator.errors import ExperimentError
 from orchestrator.features.base import Feature, Tables, Tracked
-from orchestrator.summary.formatting import (
-    Columns,
-    Row,
-    counted,
-    describe_point,
-    estimate,
-    format_interval,
-    interval_heading,
-    number,
-    table_blocks,
-)
+from orchestrator.features.best import best_blocks, best_table, best_tracked, feasible_picks, pick_estimates, sign_of
+from orchestrator.summary.formatting import counted
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from engines.analysis.statistics import Columns as Statistics
     from orchestrator.common.console import Block
     from orchestrator.config.schema import Config
     from orchestrator.execution.scheduler import Scheduler
@@ -42,11 +31,7 @@ if TYPE_CHECKING:
     from orchestrator.store.folder import Folder
 
 
-MIN_FRESH = 10
-MAX_PICKS = 5
 MAX_TRACKED_STEPS = 2000
-ESTIMATES = ("mean", "ci_low", "ci_high")
-CONTRADICTED = "contradicted"  # a flag
 
 
 class Search(Feature[schema.Search]):
@@ -54,6 +39,9 @@ class Search(Feature[schema.Search]):
 
     key = "search"
     tables = ("best", "trajectory")
+
+    def key_for(self, table: str) -> str:
+        return "objective" if table == "best" else self.key
 
     def check(self, experiment: Experiment) -> None:
         if not (asked := self.section(experiment.config)):
@@ -63,7 +51,7 @@ class Search(Feature[schema.Search]):
             raise ExperimentError(f"A search uses one engine, not {' and '.join(experiment.engines)}. Choose one.")
         if asked.name == "select" and size > limits.SELECTED:
             raise ExperimentError(f"search=select takes {limits.SELECTED:,} designs, not {size:,}. Use search=ordinal.")
-        if options.get("budget") and options["budget"] < size * options["first"]:
+        if options.get("budget") and options["budget"] < size * options.get("first", 0):
             raise ExperimentError(f"search.budget must cover the first stage of {size * options['first']:,}. Raise it.")
         if asked.name == "descent":
             shares = set(_allocations(experiment))
@@ -80,30 +68,48 @@ class Search(Feature[schema.Search]):
 
     def run(self, scheduler: Scheduler, engine: str) -> Tables:
         from orchestrator.features.output_values import Observer
+        from orchestrator.features.slacks import Slacks
 
         experiment = scheduler.experiment
         config, settings = experiment.config, experiment.points[0].settings
-        asked, sign = self.section(config), _sign(config)
-        observer = Observer(scheduler, engine, "objective", self.main_output(config))
-        costs = _Costs(observer, sign)
-        rng = np.random.default_rng([settings.seed, FRESH])
-        allocations = _allocations(experiment) if asked.name == "descent" else []
+        asked, sign = self.section(config), sign_of(config)
+        constraints = config.constraints.parsed if config.constraints else []
+        watched = [each.expression.text for each in constraints]
+        observer = Observer(scheduler, engine, "objective", self.main_output(config), also=watched)
+        costs, slacks = _Costs(observer, sign), Slacks(observer, constraints)
+        problem = Problem(
+            len(experiment.points),
+            costs,
+            np.random.default_rng([settings.seed, FRESH]),
+            observer.exact,
+            _allocations(experiment) if asked.name == "descent" else [],
+            confidence=config.confidence,
+            has_exact_costs=observer.known_values() is not None,
+            space=experiment.space.dimensions if experiment.space else None,
+            add=scheduler.add_points,
+            fresh=1 if observer.exact else asked.fresh_count(settings.replications),
+        )
         method = load_class(target_of("search", asked.name))
-        found: Found = method(Problem(len(experiment.points), costs, rng, observer.exact, allocations), **asked.options)
+        found: Found = method(slacks.constrain(problem), **asked.options)
 
-        values = _fresh_values(observer, found.picks, settings.replications)
+        fresh = range(FRESH, FRESH + problem.fresh)
+        values = _fresh_values(observer, found.picks, fresh)
         if costs.missing:
             scheduler.reporter.warn(
                 f"{costs.missing:,} values of {observer.output} were missing or not finite. The design's mean stood in "
                 "for them, and a design without any lost; the stated probabilities do not allow for that."
             )
-        own, gap = _estimates(values, config.confidence, observer.exact)
+        found = slacks.confirm(found, fresh)
+        is_exact = observer.exact or problem.has_exact_costs
+        own, gap = pick_estimates(values, config.confidence, is_exact)
         # With a goal of max, a rival is better where its gap is positive.
         least_gain = -gap["ci_high"] if sign > 0 else gap["ci_low"]
-        if found.probability and not observer.exact and (least_gain > (asked.options.get("indifference") or 0)).any():
+        is_better = (least_gain > (asked.options.get("indifference") or 0)) & np.array(feasible_picks(found), bool)
+        if found.probability and not is_exact and is_better.any():
             text = "No probability can be stated: on fresh streams, another of the picks did clearly better."
             found = found._replace(assurance=text, probability=None, flag=CONTRADICTED)
-        return {"best": _best_table(found, own, gap, observer), "trajectory": _trajectory_table(found, sign)}
+        best = best_table(found, own, gap, str(observer.output), is_exact)
+        return {"best": best, "trajectory": _trajectory_table(found, sign), **slacks.tables(found)}
 
     def replaces_summary(self, config: Config) -> bool:
         return True
@@ -115,25 +121,14 @@ class Search(Feature[schema.Search]):
         return folder.read("best.parquet")["point"].to_pylist() if self.has_table(folder, "best") else None
 
     def describe(self, folder: Folder, summary: pa.Table) -> Iterator[Block]:
-        yield verdict_of_search(folder)
-        columns: Columns = {"fresh mean": estimate, interval_heading(folder): format_interval}
-        yield from table_blocks(folder, "best", columns, MAX_PICKS)
+        return best_blocks(folder)
 
     def tracked(self, folder: Folder) -> Tracked:
-        (winner,) = folder.read("best.parquet")[:1].to_pylist()
         steps = folder.read("trajectory.parquet").select(["step", "value", "accumulated"]).to_pylist()
         stride = -(-len(steps) // MAX_TRACKED_STEPS)
         kept = steps[::-stride][::-1]  # counted from the end, so that the last step is among them
-        return Tracked(
-            tags={"search": verdict_of_search(folder)},
-            metrics={f"best.{key}": winner[key] for key in ESTIMATES},
-            history=[(f"search.{key}", row[key], row["step"]) for row in kept for key in ("value", "accumulated")],
-        )
-
-
-def _sign(config: Config) -> int:
-    """What turns the objective into a cost."""
-    return -1 if config.objective and config.objective.goal == "max" else 1
+        history = [(f"search.{key}", row[key], row["step"]) for row in kept for key in ("value", "accumulated")]
+        return best_tracked(folder, "search")._replace(history=history)
 
 
 def _allocations(experiment: Experiment) -> list[tuple[int, ...]]:
@@ -166,10 +161,8 @@ class _Costs:
         return np.where(usable, values, means[:, None])
 
 
-def _fresh_values(observer: Observer, picks: Sequence[int], replications: int) -> np.ndarray:
+def _fresh_values(observer: Observer, picks: Sequence[int], fresh: range) -> np.ndarray:
     """The objective of each pick, in replications that the search has not seen."""
-    count = 1 if observer.exact else min(max(replications, MIN_FRESH), FRESH)
-    fresh = range(FRESH, FRESH + count)
     observer.run((point, fresh) for point in picks)
     values = observer.values(picks, fresh)
     if not np.isfinite(values[0]).any():
@@ -180,38 +173,6 @@ def _fresh_values(observer: Observer, picks: Sequence[int], replications: int) -
     return values
 
 
-def _estimates(values: np.ndarray, confidence: float, exact: bool) -> tuple[Statistics, Statistics]:
-    """The statistics of each row of `values`, and of its difference from the first."""
-    from engines.analysis.statistics import paired_statistics, sample_statistics
-
-    count, size = values.shape
-    groups = np.repeat(np.arange(count), size)
-    own = sample_statistics(groups, values.ravel(), count, confidence)
-    gap = paired_statistics(groups, values.ravel(), np.tile(values[0], count), count, confidence)
-    # The winner's gap to itself is zero by definition.
-    gap["ci_low"][0], gap["ci_high"][0], gap["flag"][0] = 0.0, 0.0, None
-    if exact:
-        for found in (own, gap):
-            found |= {"ci_low": found["mean"], "ci_high": found["mean"], "flag": np.full(count, None)}
-    return own, gap
-
-
-def _best_table(found: Found, own: Statistics, gap: Statistics, observer: Observer) -> pa.Table:
-    import pyarrow as pa
-
-    count = len(found.picks)
-    columns = {
-        "point": found.picks,
-        "probability": pa.array([found.probability] + [None] * (count - 1), pa.float64()),
-        **{name: pa.array(own[name], from_pandas=True) for name in ESTIMATES},
-        "n": pa.array(own["n"], mask=np.full(count, observer.exact)),
-        **{f"gap_{name}": pa.array(gap[name], from_pandas=True) for name in ESTIMATES},
-        "flag": pa.array([found.flag or own["flag"][0], *own["flag"][1:]], pa.string()),
-        "gap_flag": pa.array(gap["flag"], pa.string()),
-    }
-    return pa.table(columns, metadata={"output": observer.output, "assurance": found.assurance})
-
-
 def _trajectory_table(found: Found, sign: int) -> pa.Table:
     import pyarrow as pa
 
@@ -219,52 +180,3 @@ def _trajectory_table(found: Found, sign: int) -> pa.Table:
     values = np.where(np.isfinite(costs), sign * costs, np.nan)
     steps = np.arange(len(leaders))
     return pa.table({"point": leaders, "step": steps, "value": values, "accumulated": np.nancumsum(values)})
-
-
-def _lead_line(folder: Folder, rival: Row, name: str) -> str:
-    """How the winner compares with another pick on the fresh streams."""
-    sign = _sign(folder.config)
-    n, flag = rival["n"], rival.get("gap_flag")
-    if rival["gap_mean"] is None:
-        return f"It cannot be compared with {name}, which gave no fresh values."
-    lead = sign * rival["gap_mean"]
-    if n is None and lead == 0:
-        return f"It ties with {name}."
-    verb = "leads" if lead >= 0 else "trails"
-    if flag == NEVER_VARIED:
-        seen = f"It {verb} {name} by {number(abs(lead), 4)}" if lead else f"It gave the same value as {name}"
-        missed = could_have_missed(n, folder.config.confidence)
-        return f"{seen} in all {n:,} fresh replications, which can miss an event as likely as {missed:.2g}."
-    if rival["gap_ci_low"] is None:
-        return f"It {verb} {name} by {number(abs(lead), 4)}, on too few values for an interval."
-    low, high = sorted((sign * rival["gap_ci_low"], sign * rival["gap_ci_high"]))
-    gap = {"mean": lead + 0.0, "n": n, "ci_low": low, "ci_high": high}
-    size = f"{estimate(gap)} ({format_interval(gap)})"
-    if low <= 0 <= high:
-        return f"It leads {name} by {size}, too close to tell them apart."
-    if flag:
-        return f"It leads {name} by {size}, but that interval may not hold: {flag}."
-    if high < 0:
-        return f"It leads {name} by {size}, so the other is likely better."
-    return f"It leads {name} by {size}."
-
-
-def verdict_of_search(folder: Folder) -> str:
-    """The winner, how it compares with the next pick, and how sure the search is of it."""
-    table = folder.read("best.parquet")
-    facts = {key.decode(): value.decode() for key, value in table.schema.metadata.items()}
-    winner, *others = table[:2].to_pylist()
-
-    def named(row: Row) -> str:
-        return describe_point(folder, row) or f"point {row['point']}"
-
-    if winner["n"] is None:
-        basis = "exact"
-    elif winner["ci_low"] is None:
-        basis = f"in all {winner['n']:,} fresh replications"
-    else:
-        basis = f"{format_interval(winner)}, from {winner['n']:,} fresh replications"
-    opening = f"Best: {named(winner)}, with {facts['output']} {estimate(winner)} ({basis})."
-    if len(folder.points) == 1:
-        return f"{opening} It is the only design."
-    return "\n".join([opening, *(_lead_line(folder, row, named(row)) for row in others), facts["assurance"]])

@@ -195,7 +195,7 @@ def test_a_design_without_values_loses():
         ("search=ordinl", "Did you mean 'ordinal'"),
         ("search=ordinal search.tops=3", "Did you mean 'top'"),
         ("search.top=3", "search must name one of"),
-        ("objective=ones", "needs a search"),
+        ("search=ordinal constraints=ones<=1", "cannot honour constraints"),
         ("search=descent", "needs designs"),
         ("search=select search.budget=3", "first stage"),
         ("search=select search.probability=1", "between 0.5 and 1"),

@@ -16,8 +16,8 @@ from engines.search.descent import descent
 from engines.search.ordinal import ordinal
 from engines.search.problem import Problem
 from engines.search.selection import select
+from orchestrator.features.best import verdict_of_best
 from orchestrator.features.conclusions import feature_blocks
-from orchestrator.features.search import verdict_of_search
 from orchestrator.store.folder import Folder
 from orchestrator.summary.estimates import current_summary
 
@@ -54,7 +54,7 @@ def test_a_budget_too_small_for_rare_outages_gives_no_probability():
     results = quick(outage, grid={"spares": range(4)}, search="select", seed=1)
     assert results.best["probability"].isna().all()
     assert results.best["flag"][0]
-    assert "No probability can be stated" in verdict_of_search(Folder(results.folder))
+    assert "No probability can be stated" in verdict_of_best(Folder(results.folder))
 
 
 @pytest.mark.slow
@@ -106,7 +106,7 @@ def flat(rng, d: int = 0):
 @pytest.mark.slow
 def test_ordinal_says_that_it_sampled():
     results = quick(flat, grid={"d": range(1000)}, search={"name": "ordinal", "sample": 20}, replications=10)
-    assert "Only a sample of 20" in verdict_of_search(Folder(results.folder))
+    assert "Only a sample of 20" in verdict_of_best(Folder(results.folder))
     assert results.best["probability"].isna().all()
 
 

@@ -21,3 +21,7 @@ seed: 0
 # Or pick the best design, with both of these, and one value for calls_per_hour.
 # objective: {output: cost, goal: min}
 # search: {name: select, indifference: 10}
+
+# Or find the fewest agents that meet a service level, again with one value for calls_per_hour.
+# objective: agents
+# constraints: [mean_wait <= 2]
