@@ -96,8 +96,8 @@ def names_of(rows: pd.DataFrame, labels: Sequence[str]) -> list[str]:
     """Each row in a few words, such as doctors=3. A scenario's name stands alone, and whole."""
 
     def part(key: str, value: Any) -> str:
-        if isinstance(value, str) and strip_prefix(key) in NAMES:
-            return value
+        if strip_prefix(key) in NAMES and (isinstance(value, str) or pd.isna(value) is True):
+            return value if isinstance(value, str) else "(no name)"
         text = format_value(value.tolist() if isinstance(value, np.ndarray) else value, 24)
         return f"{strip_prefix(key)}={text}" if strip_prefix(key) else text
 

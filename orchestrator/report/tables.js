@@ -68,7 +68,7 @@ function makeSortable(table) {
 // A test of a row: either a condition on a column, such as "wait < 5", or words to find in its labels.
 function rowTest(term, names) {
   const [, name, operator, limitText] = CONDITION.exec(term) ?? [];
-  const exact = names.indexOf(name);
+  const exact = names.lastIndexOf(name); // An output called n wins over the count.
   const column = exact >= 0 ? exact : names.findIndex((each) => each.toLowerCase() === name?.toLowerCase());
   if (column < 0) {
     const words = term.toLowerCase();

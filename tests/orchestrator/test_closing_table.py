@@ -113,10 +113,10 @@ def test_names_that_are_long_repeated_or_crossed_with_a_grid():
     designs = [{"name": name, "nurses": number + 1} for number, name in enumerate(names)]
     assert tick_names(quick(desk, designs=designs, replications=2).plot("outputs").axes[0]) == names
 
-    designs = [{"name": name, "nurses": number} for name, number in (("b", 1), ("b", 2), ("a", 3))]
+    designs = [{"name": name, "nurses": number} for name, number in (("b", 1), ("b", 2), ("a", 3), (None, 4))]
     plot = quick(desk, designs=designs, replications=2).plot("outputs")
-    assert tick_names(plot.axes[0]) == ["b nurses=1", "b nurses=2", "a nurses=3"]
+    assert tick_names(plot.axes[0]) == ["b nurses=1", "b nurses=2", "a nurses=3", "(no name) nurses=4"]
 
-    plots = quick(desk, designs=designs[1:], grid={"rooms": [1, 2, 3]}, replications=2).plots()
+    plots = quick(desk, designs=designs[1:3], grid={"rooms": [1, 2, 3]}, replications=2).plots()
     assert [line.get_label() for line in plots["outputs"].axes[0].lines] == ["b", "a"]
     assert tick_names(plots["heat_map"].axes[0]) == ["a", "b"]  # from the bottom

@@ -56,6 +56,13 @@ def test_results_that_cannot_be_written(folder, arguments):
     assert "space" not in reply.err
 
 
+def test_a_read_only_folder_is_exported_but_not_into_itself():
+    quick("m.py:model", replications=2, output="out")
+    assert with_read_only("out", "export", "out", "results.xlsx").status == 0
+    reply = with_read_only("out", "export", "out", "out/results.xlsx")
+    assert reply.status == 2 and "out is on a read-only file system" in reply.err
+
+
 def test_a_read_only_mlflow_store_costs_a_warning():
     reply = with_read_only("results", "run", "model=m.py:model", "output=out", "workers=0", "report=false")
     assert reply.status == 0
