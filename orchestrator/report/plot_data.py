@@ -135,7 +135,7 @@ class PlotData:
                 if count < MAX_ROWS and any(first <= point < stop for first, stop, *_ in entry["done"])
             ]
             if wanted and table in entry["files"]:
-                part = self.folder.read(entry["files"][table]["path"])
+                part = self.folder.part(entry, table)
                 rows = part.filter(pc.is_in(part["point"], pa.array(wanted, pa.int64()))).to_pandas()
                 yield rows
                 if table != "distribution":  # Part of a distribution is no sample of it.

@@ -120,3 +120,10 @@ def test_names_that_are_long_repeated_or_crossed_with_a_grid():
     plots = quick(desk, designs=designs[1:3], grid={"rooms": [1, 2, 3]}, replications=2).plots()
     assert [line.get_label() for line in plots["outputs"].axes[0].lines] == ["b", "a"]
     assert tick_names(plots["heat_map"].axes[0]) == ["a", "b"]  # from the bottom
+
+
+def test_the_key_outputs_chooses_what_every_plot_shows():
+    outputs = {"last": "kpi_15", "both": "kpi_00 + kpi_01"}
+    plots = quick(wide, grid={"nurses": [1, 2]}, outputs=outputs, replications=10).plots()
+    titles = {name: [panel.get_title("left") for panel in plot.axes] for name, plot in plots.items()}
+    assert titles == {"outputs": list(outputs), "distributions": list(outputs)}
