@@ -242,6 +242,13 @@ def _statistics_here(folder: Folder, engine: str, grids: Grids | None) -> GroupS
     return GroupStatistics(list(names), batches)
 
 
+def _without_doubt(columns: Columns, is_certain: np.ndarray) -> Columns:
+    """What parameters alone decide is its own interval, and no rare event can have been missed."""
+    known = dict.fromkeys(["ci_low", "ci_high", *QUANTILE_LIMITS], columns["mean"])
+    replacements: dict[str, Any] = {**known, "flag": None, "n_needed": np.nan}
+    return columns | {name: np.where(is_certain, value, columns[name]) for name, value in replacements.items()}
+
+
 def _sampled(folder: Folder, engine: str, names: _Names, statistics: GroupStatistics) -> Columns:
     """The statistics of an engine's replications, for each point, output and time."""
     attempted = attempted_counts(folder, engine)
@@ -250,6 +257,8 @@ def _sampled(folder: Folder, engine: str, names: _Names, statistics: GroupStatis
         is_own = columns["output"] == names[name]
         if not columns["n"][is_own].any():
             columns = _rows(columns, ~is_own)
+    if view := folder.view(engine):
+        columns = _without_doubt(columns, np.isin(columns["output"], [names[name] for name in view.certain]))
     return columns | {
         "n_missing": attempted[columns["point"]] - columns["n"],
         "exact": np.zeros(len(columns["n"]), bool),

@@ -232,7 +232,7 @@ def test_questions_take_derived_outputs_and_expressions():
     for objective, best in [("wait", 4), ("cost", 3), ("abs(wait - 3)", 2), ("doctors", 1)]:
         found = run(cost_only, grid=grid, outputs=outputs, objective=objective, search="select", **HERE)
         assert found.best["params.doctors"][0] == best
-        assert shown(found) == list(dict.fromkeys(["wait", objective]))
+        assert shown(found) == (["wait"] if objective in ("wait", "doctors") else ["wait", objective])
     assert main(["run", "model=clinic.py:clinic", "params.doctors=1,2", "objective=abs(mean(waits)-5)",
                  "search=select", "output=fit", *QUIET]) == 0  # fmt: skip
     assert shown(load("fit")) == ["cost", "gave_up", "abs(mean(waits)-5)"]
@@ -293,3 +293,27 @@ def test_a_workers_share_of_the_summary_has_the_derived_outputs():
     batches = on_workers.range_statistics(contents, range(2), 18, np.arange(2), ["y"], set(), 0.95, view=view)
     shared = estimates.summarise(folder, {"replicate": estimates.GroupStatistics(["y"], batches)})
     assert shared["mean"].to_pylist() == results.summary["mean"].tolist()
+
+
+def test_what_parameters_alone_decide_is_not_in_doubt():
+    row = run(cost_only, replications=5, outputs={"few": "doctors < 3", "cost": None}, **HERE).summary.iloc[0]
+    assert (row["ci_low"], row["ci_high"]) == (1, 1) and pd.isna(row["flag"])
+
+
+@pytest.mark.slow
+def test_actors_give_the_same_values_and_mlflow_and_the_report_follow_a_change(tmp_path):
+    from mlflow import MlflowClient
+
+    uri = f"sqlite:///{tmp_path}/mlflow.db"
+    (tmp_path / "desk.py").write_text("def desk(rng, staff=1):\n    return {'waits': rng.exponential(staff, 30)}\n")
+    keys = {"grid": {"staff": [1, 2]}, "replications": 30, "outputs": {"usual_wait": "median(waits)"}}
+    spread = run("desk.py:desk", workers=2, output="out", tracking={"uri": uri}, report=False, **keys)
+    assert spread.summary.equals(run("desk.py:desk", **keys, **HERE).summary)
+    keys["outputs"] = {"longest_wait": "max(waits)"}
+    changed = run("desk.py:desk", workers=0, output="out", tracking={"uri": uri}, **keys)
+    assert "longest_wait" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    client = MlflowClient(uri)
+    runs = client.search_runs([client.get_experiment_by_name("desk").experiment_id])
+    children = [each.data.metrics for each in runs if "mlflow.parentRunId" in each.data.tags]
+    assert not any("usual_wait" in name for metrics in children for name in metrics)
+    assert sorted(metrics["longest_wait.mean"] for metrics in children) == changed.summary["mean"].tolist()

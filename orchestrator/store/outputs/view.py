@@ -11,7 +11,7 @@ from orchestrator.config.expressions import Node
 from orchestrator.config.outputs import definitions_of, watched
 from orchestrator.config.schema import Config
 from orchestrator.store.outputs import distributions
-from orchestrator.store.outputs.binding import Binder, Mistake
+from orchestrator.store.outputs.binding import STORED, Binder, Mistake
 from orchestrator.store.outputs.catalogue import Catalogue
 from orchestrator.store.outputs.evaluation import Evaluator, cells_of, needed_kinds
 from orchestrator.store.parts import BOOLEAN, KEYS, TABLE
@@ -36,6 +36,11 @@ class View:
         series = (node.value for tree in self.numbers.values() for node in tree.walk() if node.kind == "series")
         needed = needed_kinds(self.numbers.values())
         return {"replications", "distribution", *needed, *(TABLE + name for name in series)}
+
+    @property
+    def certain(self) -> list[str]:
+        """The outputs that parameters alone decide."""
+        return [name for name, tree in self.numbers.items() if not any(node.kind in STORED for node in tree.walk())]
 
     def replications(self, tables: Tables) -> pa.Table:
         """The table of replications, with a column for each of `numbers`."""
@@ -133,7 +138,8 @@ def shown_view(config: Config, catalogue: Catalogue, parameters: pa.Table, expec
         unasked.update(each for each in members if each not in definitions)
         keys |= dict.fromkeys(members or [name], "outputs")
     for key, text, is_shown in watched(config):
-        if is_shown:
+        is_parameter = text.removeprefix("params.") in parameters.column_names  # It has a column already.
+        if is_shown and (not is_parameter or text in returned):
             keys.setdefault(text, key)
         if not is_shown or binder.returned_name(text) not in catalogue.numbers:
             binder.bind(text, key)  # for its mistakes, and the lists that it uses as samples
