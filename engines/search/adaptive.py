@@ -73,10 +73,12 @@ def _search_noisy(simulator: Simulator) -> Found:
         explore(explored, designs, max(int(EXPLORING * budget / (2 * designs)), 1), selecting)
         region = _refine(explored, budget, selecting, cautions[0])
 
-    finalists = _finalists(explored, region, cautions)
+    fitted = region.expected(region.best(cautions)) if region else {}
+    finalists = _finalists(explored, region, list(fitted))
     final = Samples(simulator, FRESH // 2)
-    select = select_shown_feasible if problem.slacks else select_cheapest
-    return select(final, finalists, region is not None)
+    if problem.slacks:
+        return select_shown_feasible(final, finalists, fitted)
+    return select_cheapest(final, finalists, finalists[0] in fitted)
 
 
 def _try_all(samples: Samples, count: int, keep: int) -> None:
@@ -141,14 +143,14 @@ def _other_choices(explored: Samples, centre: Position) -> list[Position]:
     return [*list(best.values())[: RIVALS // 2], *(changed[place] for place in drawn)]
 
 
-def _finalists(explored: Samples, region: Region | None, cautions: list[float]) -> list[Position]:
+def _finalists(explored: Samples, region: Region | None, fitted: list[Position]) -> list[Position]:
     """The surface's best designs first, if there is one, and then the best of those explored, in case it is wrong."""
     simulator = explored.simulator
     if not simulator.problem.slacks:
-        fitted = [*region.best(cautions), *region.runners_up(2)] if region else []
-        finalists = [*fitted, *explored.contenders(2 if region else FINALISTS)]
-    elif region:
-        finalists = [*region.best(cautions), explored.ranked(CAUTIONS[0])[0], *explored.contenders(1)]
+        runners_up = region.runners_up(2) if region else []
+        finalists = [*fitted, *runners_up, *explored.contenders(2 if fitted else FINALISTS)]
+    elif fitted:
+        finalists = [*fitted, explored.ranked(CAUTIONS[0])[0], *explored.contenders(1)]
     else:
         finalists = [*explored.contenders(FINALISTS - 2), *(explored.ranked(each)[0] for each in CAUTIONS[::-2])]
     allowed = simulator.allowed(list(dict.fromkeys(finalists)))

@@ -79,14 +79,21 @@ class Region:
         tolerances = ROUNDING * abs(coefficients[1:]).sum(axis=0)
         return [self._minimum(coefficients, caution * deviations - tolerances) for caution in cautions]
 
+    def expected(self, positions: list[Position]) -> dict[Position, np.ndarray]:
+        """The surface's outputs, for designs in the region."""
+        if not self.rounds:
+            return {}
+        outputs = self._terms(np.array([self._shares(each) for each in positions])) @ self._fit()
+        return dict(zip(positions, outputs, strict=True))
+
     def runners_up(self, count: int) -> list[Position]:
         """The centre's neighbours along discrete ranges that cost the least on the surface."""
         size = len(self.ranges)
         beside = [each for each in self.simulator.space.neighbours(self.centre) if each[size:] == self.centre[size:]]
         if not (beside and self.rounds):
             return []
-        costs = self._terms(np.array([self._shares(each) for each in beside])) @ self._fit()[:, 0]
-        return [beside[place] for place in np.argsort(costs, kind="stable")[:count]]
+        expected = self.expected(beside)
+        return sorted(beside, key=lambda each: expected[each][0])[:count]
 
     def _shares(self, position: Position) -> np.ndarray:
         return np.array(position[: len(self.ranges)])

@@ -67,7 +67,7 @@ class Samples:
         self.start = start
         self.raw: dict[Position, np.ndarray] = {}
         self.outputs: dict[Position, np.ndarray] = {}  # with missing values filled in
-        self._failed: set[Position] = set()
+        self._means: dict[Position, np.ndarray] = {}  # of the designs that have not failed
 
     def count(self, position: Position) -> int:
         """How many replications a design has had."""
@@ -87,22 +87,22 @@ class Samples:
             for position, outputs in zip(group, more, strict=True):
                 self.raw[position] = np.hstack([self.raw[position], outputs]) if had else outputs
                 self.outputs[position] = _filled(self.raw[position])
-                self._failed.discard(position)
-                if not np.isfinite(self.outputs[position]).all():
-                    self._failed.add(position)
+                self._means[position] = self.outputs[position].mean(axis=1)
+                if not np.isfinite(self._means[position]).all():
+                    del self._means[position]
 
     def lift_ban(self) -> bool:
         """If every design so far was forbidden, forgets them and forbids no more, so that the nearest can be found."""
         if not self.simulator.forbidden.issuperset(self.outputs) or not self.outputs:
             return False
         self.simulator.is_allowed = None
-        for each in (self.simulator.forbidden, self.simulator.steps, self.raw, self.outputs, self._failed):
+        for each in (self.simulator.forbidden, self.simulator.steps, self.raw, self.outputs):
             each.clear()
         return True
 
     def has_failed(self, position: Position) -> bool:
         """Whether a design has given no value at all for the cost, or for a constraint."""
-        return position in self._failed
+        return position not in self._means
 
     def means(self) -> dict[Position, np.ndarray]:
         """The mean outputs of the designs that have not failed, made comparable.
@@ -110,13 +110,13 @@ class Samples:
         Common replications are lucky or unlucky for all designs alike. So a design with few is shifted by as much as
         further replications shifted the designs that had them.
         """
-        usable = {position: each for position, each in self.outputs.items() if not self.has_failed(position)}
+        usable = {position: self.outputs[position] for position in self._means}
         counts = sorted({each.shape[1] for each in usable.values()}, reverse=True)
         shifts = dict.fromkeys(counts, np.zeros(1))
         for more, fewer in itertools.pairwise(counts):
             longer = np.array([each[:, :more] for each in usable.values() if each.shape[1] >= more])
             shifts[fewer] = shifts[more] + np.median(longer.mean(axis=2) - longer[:, :, :fewer].mean(axis=2), axis=0)
-        return {position: each.mean(axis=1) + shifts[each.shape[1]] for position, each in usable.items()}
+        return {position: self._means[position] + shifts[each.shape[1]] for position, each in usable.items()}
 
     def ranked(self, caution: float = 0.0) -> list[Position]:
         """The designs, best first and failures last, with `caution` standard errors added to their slacks."""

@@ -10,8 +10,12 @@ from engines.search.problem import UNDECIDED, Found, Limit, Verdict
 from engines.search.space import Position
 
 UPSET = 1.0  # standard errors by which a rival must beat the surface's best design, which rests on many more values
-LOOKS = (1 / 30, 1 / 6, 1 / 3, 1 / 2)  # A finalist's constraints are judged when it has had these shares of the budget.
+LOOKS = (0.025, 0.16, 0.35, 0.65)  # A finalist's constraints are judged when it has had these shares of the budget.
 NARROWER = 0.7  # The allowance for skewness makes the first, small sample's interval wider than its size explains.
+SURFACE_WEIGHT = 0.2  # Under constraints, the surface counts as this share of the last stage's replications.
+
+Outputs = dict[Position, np.ndarray]
+Verdicts = dict[Position, list[Verdict]]
 
 
 def select_cheapest(samples: Samples, finalists: list[Position], has_favourite: bool) -> Found:
@@ -38,50 +42,60 @@ def _beats(samples: Samples, rival: Position, favourite: Position) -> bool:
     return count > 1 and gains.mean() > UPSET * gains.std(ddof=1) / np.sqrt(count)
 
 
-def select_shown_feasible(samples: Samples, finalists: list[Position], has_favourite: bool) -> Found:
+def select_shown_feasible(samples: Samples, finalists: list[Position], fitted: Outputs) -> Found:
     """Looks for the cheapest finalist that the budget can show to be feasible.
 
-    The finalists lie at several distances from the limits. Replications go to one undecided design at a time. The
-    sample sizes at which a design may be judged are fixed beforehand, and the error rate is divided among all of them
-    and all the finalists, so the verdicts hold together whichever are reached.
+    The finalists lie at several distances from the limits, and `fitted` has the surface's outputs for some of them.
+    Replications go to one undecided design at a time. The sample sizes at which a design may be judged are fixed
+    beforehand, and the error rate is divided among all of them and all the finalists, so the verdicts hold together
+    whichever are reached. The surface only guides the choices: a verdict rests on the design's own replications.
     """
     simulator = samples.simulator
     sizes = sorted({max(int(share * simulator.left), 2) for share in LOOKS})
     risk = (1 - simulator.problem.confidence) / (len(sizes) * len(finalists))
-    verdicts: dict[Position, list[Verdict]] = {}
+    weight = SURFACE_WEIGHT * simulator.left
+    verdicts: Verdicts = {}
 
     def look(positions: list[Position], size: int) -> None:
         samples.extend(positions, size)
-        if judged := [each for each in positions if samples.count(each) == size]:
-            slacks = [list(samples.raw[each][1:]) for each in judged]
-            verdicts.update(zip(judged, judge(slacks, _limits(samples), risk * len(judged)), strict=True))
-            samples.note(_in_order(samples, verdicts)[0])
+        slacks = [list(samples.raw[each][1:]) for each in positions]
+        verdicts.update(zip(positions, judge(slacks, _limits(samples), risk * len(positions)), strict=True))
+        samples.note(_in_order(samples, verdicts, _estimates(samples, fitted, weight))[0])
 
     look(finalists, sizes[0])
-    while target := _most_promising(samples, verdicts, sizes):
+    while target := _most_promising(samples, verdicts, _estimates(samples, fitted, weight), sizes):
         look([target], next(size for size in sizes if size > samples.count(target)))
 
-    order = _in_order(samples, verdicts)
-    shown = [each for each in order if feasibility(verdicts[each]) and not samples.has_failed(each)]
+    order = _in_order(samples, verdicts, _estimates(samples, fitted, weight))
+    shown = [each for each in order if feasibility(verdicts[each])][:3]
     if len(shown) > 1 and not simulator.problem.has_exact_costs:
         # What is left of the budget compares the costs of the feasible.
-        rivals = shown[:3]
-        samples.extend(rivals, samples.level(rivals, simulator.left))
-        costs = _costs(samples)
-        rivals.sort(key=costs.__getitem__)
-        if has_favourite and finalists[0] in rivals and not _beats(samples, rivals[0], finalists[0]):
-            rivals.insert(0, finalists[0])
-        order = list(dict.fromkeys(rivals + order))
-    return _judged_answer(samples, order, verdicts)
+        samples.extend(shown, samples.level(shown, simulator.left))
+    return _judged_answer(samples, verdicts, _estimates(samples, fitted, weight))
 
 
-def _most_promising(samples: Samples, verdicts: dict[Position, list[Verdict]], sizes: list[int]) -> Position | None:
+def _estimates(samples: Samples, fitted: Outputs, weight: float) -> Outputs:
+    """Each design's mean outputs, drawn towards the surface's as if that were `weight` replications.
+
+    A surface knows differences better than levels, so it is first shifted to agree with the new replications.
+    """
+    means = samples.means()
+    if known := [each for each in fitted if each in means]:
+        counts = np.array([samples.count(each) for each in known])
+        shift = counts @ np.array([means[each] - fitted[each] for each in known]) / counts.sum()
+        first = int(samples.simulator.problem.has_exact_costs)
+        for position, count in zip(known, counts, strict=True):
+            pull = (fitted[position] + shift - means[position]) * weight / (weight + count)
+            means[position][first:] += pull[first:]
+    return means
+
+
+def _most_promising(samples: Samples, verdicts: Verdicts, means: Outputs, sizes: list[int]) -> Position | None:
     """The undecided design to replicate next: the cheapest that looks provable, or else the nearest to being so.
 
-    Until one design is shown to be feasible, a third of the budget stays back for a safer one.
+    Until one design is shown to be feasible, it has to look provable at its next size, so a safe one comes first.
     """
-    means, left = samples.means(), samples.simulator.left
-    costs = _costs(samples)
+    left, costs = samples.simulator.left, _costs(samples, means)
     to_beat = min((costs[each] for each in verdicts if feasibility(verdicts[each])), default=np.inf)
     outlooks = {}
     for position, own in verdicts.items():
@@ -90,17 +104,15 @@ def _most_promising(samples: Samples, verdicts: dict[Position, list[Verdict]], s
         is_open = feasibility(own) is None and all(verdict.flag != MISSING for verdict in own)
         if not (reachable and is_open and costs[position] < to_beat):
             continue
-        prudent = [size for size in reachable if to_beat < np.inf or size - count <= 2 * left / 3]
-        narrowing = np.sqrt(count / max(prudent or reachable))
+        narrowing = np.sqrt(count / reachable[-1 if to_beat < np.inf else 0]) * (NARROWER if count == sizes[0] else 1)
         # How many of its half-widths at that size each open constraint's mean lies beyond the limit.
         distances = [
-            slack / ((verdict.high - verdict.mean) * narrowing * (NARROWER if count == sizes[0] else 1))
+            slack / ((verdict.high - verdict.mean) * narrowing)
             for slack, verdict in zip(means[position][1:], own, strict=True)
             if verdict.is_met is None and verdict.high > verdict.mean
         ]
         outlooks[position] = max(distances, default=0.0)
-    provable = [position for position, distance in outlooks.items() if distance <= -1]
-    if provable:
+    if provable := [position for position, distance in outlooks.items() if distance <= -1]:
         return min(provable, key=costs.__getitem__)
     return min(outlooks, key=outlooks.__getitem__, default=None)
 
@@ -118,7 +130,7 @@ def select_exact(samples: Samples) -> Found:
         position: list(map(exact_verdict, samples.raw[position][1:, 0], limits, own))
         for position, own in zip(positions, margins, strict=True)
     }
-    return _judged_answer(samples, _in_order(samples, verdicts), verdicts)
+    return _judged_answer(samples, verdicts, samples.means())
 
 
 def _answer(samples: Samples, order: Sequence[Position]) -> Found:
@@ -133,19 +145,19 @@ def _limits(samples: Samples) -> Sequence[Limit]:
     return samples.simulator.problem.limits or [Limit()] * (rows - 1)
 
 
-def _costs(samples: Samples) -> dict[Position, float]:
-    means = samples.means()
+def _costs(samples: Samples, means: Outputs) -> dict[Position, float]:
     return {each: means[each][0] if each in means else np.inf for each in samples.outputs}
 
 
-def _in_order(samples: Samples, verdicts: dict[Position, list[Verdict]]) -> list[Position]:
-    positions, costs = list(verdicts), _costs(samples)
+def _in_order(samples: Samples, verdicts: Verdicts, means: Outputs) -> list[Position]:
+    positions, costs = list(verdicts), _costs(samples, means)
     places = ranked(np.array([costs[each] for each in positions]), list(verdicts.values()), _limits(samples))
     return [positions[place] for place in places]
 
 
-def _judged_answer(samples: Samples, order: list[Position], verdicts: dict[Position, list[Verdict]]) -> Found:
-    numbers, costs, pick = samples.simulator.numbers, _costs(samples), order[0]
+def _judged_answer(samples: Samples, verdicts: Verdicts, means: Outputs) -> Found:
+    order = _in_order(samples, verdicts, means)
+    numbers, costs, pick = samples.simulator.numbers, _costs(samples, means), order[0]
     is_feasible = feasibility(verdicts[pick])
     rivals = [each for each in order if feasibility(verdicts[each]) is None and costs[each] < costs[pick]]
     return _answer(samples, order)._replace(
