@@ -17,6 +17,7 @@ from engines.search.space import Position
 EXPLORING, RACING = 0.27, 0.08
 SELECTING, SELECTING_FEASIBLE = 0.15, 0.4
 MAX_EXPLORED = 400  # designs; a larger budget buys more replications of each
+ATTEMPTS = 5  # at exploring, while every design fails
 MAX_EXACT = 2000  # designs, where each needs only one run
 ROUNDS, MAX_ROUNDS = 16, 40  # of refinement
 RIVALS = 8  # designs in a race between two stages
@@ -70,7 +71,9 @@ def _search_noisy(simulator: Simulator) -> Found:
         if space.size > 1:
             explored.race(explored.contenders(int(space.size)), simulator.left - selecting, FINALISTS)
     else:
-        explore(explored, designs, max(int(EXPLORING * budget / (2 * designs)), 1), selecting)
+        for _ in range(ATTEMPTS):
+            if not explored.means():
+                explore(explored, designs, max(int(EXPLORING * budget / (2 * designs)), 1), selecting)
         region = _refine(explored, budget, selecting, cautions[0])
 
     fitted = region.expected(region.best(cautions)) if region else {}

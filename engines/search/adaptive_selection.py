@@ -25,7 +25,7 @@ def select_cheapest(samples: Samples, finalists: list[Position], has_favourite: 
     for remaining in range(max(int(np.ceil(np.log2(len(finalists)))), 1), 0, -1):
         if not alive:
             break
-        samples.extend(alive, samples.level(alive, simulator.left // remaining))
+        samples.extend(alive, max(samples.level(alive, simulator.left // remaining), 1))
         order = samples.contenders(len(alive), alive)
         if has_favourite and finalists[0] in order:
             ahead = [rival for rival in order if _beats(samples, rival, finalists[0])]
