@@ -22,6 +22,7 @@ from orchestrator.features.conclusions import (
     extremes,
     feature_blocks,
     has_all_answers,
+    is_answered,
     is_summary_replaced,
     picks,
     verdicts,
@@ -106,6 +107,10 @@ def _findings(folder: Folder, summary: pa.Table, is_brief: bool) -> Iterator[str
     is_replaced = is_summary_replaced(folder)
     if is_replaced or (answers and isinstance(answers[0], str)):
         opening, answers = [*opening, *answers], []
+    elif is_answered(folder, "best"):  # The choice matters more than the tables that lead up to it.
+        sentences = [block for block in answers if isinstance(block, str) and not block.startswith("...")]
+        opening += ["\n".join(sentences)] if sentences else []
+        answers = [block for block in answers if block not in sentences]
     if not opening or not isinstance(opening[0], str):
         opening = [*extremes(folder, summary), *opening]
     yield from _blocks(opening, first_is_answer=True)

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from orchestrator.common import arrow
 from orchestrator.store.folder import Folder
 from orchestrator.summary.flags import MARKS
-from orchestrator.summary.formatting import Row, format_interval, interval_heading, name_column, strip_prefix
+from orchestrator.summary.formatting import Row, format_interval, interval_heading, name_first, strip_prefix
 
 STATISTICS = ("output", "mean", "ci_low", "ci_high", "n", "n_missing", "exact", "unresolved", "flag")
 
@@ -116,8 +116,7 @@ def design_table(
 
 def _label_columns(folder: Folder, finals: pa.Table, keys: Sequence[str]) -> list[str]:
     """What tells the rows apart, beginning with a scenario's name."""
-    name = name_column(keys)
-    columns = sorted((key for key in keys if key in finals.column_names), key=lambda key: key != name)
+    columns = [key for key in name_first(keys) if key in finals.column_names]
     return [*(columns or ["point"]), *(["engine"] if len(folder.engines) > 1 else [])]
 
 

@@ -88,6 +88,12 @@ def name_column(labels: Sequence[str]) -> str | None:
     return next((column for column in candidates if column in labels), None)
 
 
+def name_first(labels: Sequence[str]) -> list[str]:
+    """The labels in the order of a table's columns, which begin with the scenario's name if there is one."""
+    name = name_column(labels)
+    return sorted(labels, key=lambda label: label != name)
+
+
 def flag_column(rows: list[Row]) -> Columns:
     """Empty unless one of the rows is flagged."""
     return {"flag": lambda row: row["flag"] or ""} if any(row.get("flag") for row in rows) else {}
@@ -123,7 +129,7 @@ def table_blocks(
     if table is None:
         table = folder.read(f"{name}.parquet")
     engine = ["engine"] if len(folder.engines) > 1 else []
-    keys = [key for key in (*folder.labels, *engine, "output", "parameter") if key in table.column_names]
+    keys = [key for key in (*name_first(folder.labels), *engine, "output", "parameter") if key in table.column_names]
     first_rows = table[:most].to_pylist()
     if "flag" not in columns:
         columns = {**columns, **flag_column(first_rows)}

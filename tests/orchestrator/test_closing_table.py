@@ -127,3 +127,9 @@ def test_the_key_outputs_chooses_what_every_plot_shows():
     plots = quick(wide, grid={"nurses": [1, 2]}, outputs=outputs, replications=10).plots()
     titles = {name: [panel.get_title("left") for panel in plot.axes] for name, plot in plots.items()}
     assert titles == {"outputs": list(outputs), "distributions": list(outputs)}
+
+
+def test_the_page_opens_with_the_design_that_was_chosen():
+    results = quick(desk, designs=str(write("five.csv", FIVE)), objective="cost", constraints=["wait <= 2"])
+    (opening,) = re.findall(r"<p class=answer>(.*?)</p>", results._repr_html_(), re.S)
+    assert re.search(r"Best feasible: .*extra nurse", opening)
