@@ -39,7 +39,7 @@ def designs_tried(view: PlotData) -> Plot | None:
             charts.logarithmic(panel, "x")
         elif is_numeric:
             charts.whole_ticks(panel.xaxis, values)
-        if 0 < 100 * rows["mean"].min() < rows["mean"].max():  # The worst designs would flatten the contenders.
+        if 0 < 10 * rows["mean"].min() < rows["mean"].max():  # The worst designs would flatten the contenders.
             charts.logarithmic(panel, "y")
     charts.add_legend(plot)
     return plot
