@@ -1,319 +1,363 @@
-"""The key `outputs`: choosing and defining outputs, against NumPy on what the model returned."""
+"""What real models return, how their series are read, and parameters that change nothing."""
 
-import dataclasses
-import re
+import datetime as dt
+import enum
+import json
+import warnings
+from collections import deque, namedtuple
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from support import HERE, assert_near, assert_same, quick, row, write
 
-from engines import StepModel
-from orchestrator import ExperimentError, load, run
-from orchestrator.cli import main
+from engines import collector as collector
+from engines.errors import ModelError
+from engines.modelling.outputs import read_numbers, read_outputs
+from orchestrator import load
+from orchestrator.store import writer
 from orchestrator.store.folder import Folder
-from orchestrator.summary import estimates, on_workers
+from orchestrator.summary import estimates as summary
+from orchestrator.summary import time_grids as grids
 
-HERE = {"workers": 0, "report": False, "tracking": False}
-QUIET = ["workers=0", "report=false", "tracking=false"]
-CLINIC = """
-FEE = 7
-
-def clinic(rng, doctors: int = 2, rule: str = "fifo"):
-    with open("calls.log", "a") as log:
-        log.write("x")
-    waits = rng.exponential(10 / doctors, 5 + rng.poisson(20))
-    return {"waits": list(waits), "cost": 100 * doctors + rng.normal(), "gave_up": rng.random() < 0.3}
-"""
+pytestmark = pytest.mark.filterwarnings("ignore:All replications are identical")
+Visit = namedtuple("Visit", "patient wait")
+NEW_YEAR = 1_704_067_200  # 2024-01-01 in seconds since 1970
+DAYS = pd.date_range("2024-01-01", periods=2)
 
 
-@dataclasses.dataclass
-class Staff:
-    nurses: int = 3
+class Rule(enum.Enum):
+    FIFO = 1
 
 
-def ward(rng, doctors: int = 2, staff: Staff = Staff(), rule: str = "fifo", rates=(1.0, 2.5)):  # noqa: B008
-    count = rng.poisson(3)
-    waits = rng.exponential(10 / doctors, count)
-    times = np.cumsum(rng.exponential(1, 6))
-    return {
-        "waits": list(waits),
-        "patients": [{"wait": wait, "kind": "urgent" if wait > 4 else "routine"} for wait in waits],
-        "queue": pd.Series(rng.integers(0, 5, 6), times),
-        "cost": rng.normal(100),
-        "wait (min)": rng.random(),
-        "by": {"day": {1: 2.0}, "yield": 4.0},
-        "mood": "calm" if count < 3 else "busy",
-    }
+@dataclass
+class Stay:
+    patient: int
+    rule: Rule
 
 
-def cost_only(rng, doctors: int = 2):
-    return {"cost": (doctors - 3) ** 2 + rng.normal(0, 0.1), "waits": rng.exponential(6 / doctors, 30)}
-
-
-@pytest.fixture(autouse=True)
-def in_own_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "clinic.py").write_text(CLINIC)
-
-
-def calls():
-    with open("calls.log") as log:
-        return len(log.read())
-
-
-def shown(results):
-    return results.summary["output"].unique().tolist()
-
-
-def or_missing(function, least=1):
-    return lambda r: function(r) if len(r.waits) >= least else np.nan
-
-
-EXPECTED = {
-    "mean(waits)": or_missing(lambda r: r.waits.mean()),
-    "mean(patients.wait)": or_missing(lambda r: r.waits.mean()),
-    "sum(waits)": lambda r: r.waits.sum(),
-    "count(waits) + count(patients) + len(patients.kind)": lambda r: 3 * len(r.waits),
-    "count(waits > 4)": lambda r: (r.waits > 4).sum(),
-    "mean(2 < waits <= 4 * doctors)": or_missing(lambda r: ((r.waits > 2) & (r.waits <= 4 * r.doctors)).mean()),
-    "max(waits) - min(waits)": or_missing(lambda r: np.ptp(r.waits)),
-    "sd(waits)": or_missing(lambda r: r.waits.std(ddof=1), 2),
-    "median(waits)": or_missing(lambda r: np.quantile(r.waits, 0.5, method="inverted_cdf")),
-    "quantile(waits, 0.8)": or_missing(lambda r: np.quantile(r.waits, 0.8, method="inverted_cdf")),
-    "last(waits) - waits[0]": or_missing(lambda r: r.waits[-1] - r.waits[0]),
-    "sum(max(waits - 3, 0))": lambda r: np.maximum(r.waits - 3, 0).sum(),
-    "sum(patients.wait[patients.kind == 'urgent'])": lambda r: r.waits[r.waits > 4].sum(),
-    "mean(abs(waits - mean(waits)))": or_missing(lambda r: abs(r.waits - r.waits.mean()).mean()),
-    "time_mean(queue)": lambda r: np.average(r.queue.to_numpy()[:-1], weights=np.diff(r.queue.index)),
-    "time_mean(queue, 99)": lambda r: np.average(r.queue, weights=np.diff([*r.queue.index, 99])),
-    "cost / count(waits)": or_missing(lambda r: r.cost / len(r.waits)),
-    "mean(waits) > 3": or_missing(lambda r: r.waits.mean() > 3),
-    "mean(waits) if count(waits) else 0": lambda r: r.waits.mean() if len(r.waits) else 0,
-    "`wait (min)` * by.yield + by.day.1": lambda r: r.odd * 4 + 2,
-    "sqrt(cost) + log(doctors) * staff.nurses": lambda r: np.sqrt(r.cost) + np.log(r.doctors) * 3,
-    "rates[1] + sum(rates) + (rule == 'fifo')": lambda r: 7,
-    "mood == 'calm'": lambda r: len(r.waits) < 3,
-    "mean(waits + queue)": lambda r: np.nan,
-}
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_every_kind_of_expression_agrees_with_numpy_in_every_replication():
-    outputs = {f"x{place}": text for place, text in enumerate(EXPECTED)}
-    results = run(ward, grid={"doctors": [1, 3]}, replications=40, outputs=outputs, **HERE)
-    assert shown(results) == list(outputs)
-    assert results.summary["time"].isna().all()
-    waits, queues = results.series("waits"), results.series("queue")
-    for _, row in results.replications.iterrows():
-        own = f"point == {row['point']} and replication == {row['replication']}"
-        returned = pd.Series(
-            {
-                "waits": waits.query(own)["value"].to_numpy(),
-                "queue": queues.query(own).set_index("time")["value"],
-                "cost": row["outputs.cost"],
-                "odd": row["outputs.wait (min)"],
-                "doctors": row["params.doctors"],
-            }
-        )
-        for name, text in outputs.items():
-            assert row[f"outputs.{name}"] == pytest.approx(float(EXPECTED[text](returned)), nan_ok=True), text
-    empty = 40 - waits.query("point == 0")["replication"].nunique()
-    assert results.summary["n_missing"][0] == empty > 0
-
-
-def test_a_list_chooses_and_orders_and_a_name_may_be_defined_by_its_own_output():
-    chosen = run(ward, replications=3, outputs=["wait (min)", "by", "queue", "cost"], **HERE)
-    assert shown(chosen) == ["wait (min)", "by.day.1", "by.yield", "queue", "cost"]
-    outputs = {"twice": "2 * waits", "waits": "mean(waits)", "top": "max(waits)", "cost": "cost + 1000"}
-    means = run(cost_only, replications=5, outputs=outputs, **HERE).summary.set_index("output")["mean"]
-    assert means["twice"] == pytest.approx(2 * means["waits"])
-    assert means["top"] > 2 * means["waits"]
-    assert means["cost"] == pytest.approx(1001, abs=0.3)
-
-
-@pytest.mark.parametrize(
-    ("outputs", "message", "most_calls"),
-    [
-        ({"x": "mean(waits"}, "brackets do not match", 0),
-        ({"x": "meen(waits)"}, "Did you mean 'mean'", 0),
-        ({"x": "quantile(waits, 95)"}, "Write 0.95", 0),
-        ({"x": "__import__('os').getcwd()"}, "no expression", 0),
-        ({"x": "cost ** 9 ** 9"}, "exponent", 0),
-        ({"x": "cost" + " + 1" * 200}, "steps deep", 0),
-        ({"x": "y + 1", "y": "x"}, "defined by one another", 0),
-        ([], "list of names", 0),
-        ({"x": "waits + 1"}, "as in mean(waits)", 2),
-        ({"doctors": "cost", "x": "doctors + 1"}, "both an output and a parameter", 2),
-        ({"x": "mean(wait)"}, "Did you mean 'waits'", 16),
-        ({"x": "cost * docters"}, "Did you mean 'doctors'", 16),
-        ({"x": "quantile(cost, 0.9)"}, "'cost' is one value", 16),
-        ({"x": "cost * rule"}, "'rule' is text", 16),
-        (["cots"], "Did you mean 'cost'", 16),
-    ],
-)
-def test_a_mistake_is_reported_before_the_sweep(tmp_path, outputs, message, most_calls):
-    (tmp_path / "calls.log").touch()
-    with pytest.raises(ExperimentError, match=re.escape(message)):
-        run("clinic.py:clinic", grid={"doctors": [1, 2]}, replications=500, outputs=outputs, **HERE)
-    assert calls() <= most_calls + 3 * bool(most_calls)  # The check against a fresh process repeats a few.
-
-
-def test_a_column_is_not_taken_for_a_rare_output_and_a_table_can_be_weighted_by_time():
-    def logged(rng):
-        return {"log": pd.DataFrame({"time": [2, 0, 3], "queue": [4, 1, 0], "took": pd.to_timedelta([1, 2, 3], "m")})}
-
-    with pytest.raises(ExperimentError, match=r"Did you mean 'log\.queue'"):
-        run(logged, replications=2, outputs={"queue": "mean(queue)"}, **HERE)
-    outputs = {"queue": "time_mean(log.queue, log.time, 4)", "took": "max(log.took)"}
-    assert run(logged, replications=1, outputs=outputs, **HERE).summary["mean"].tolist() == [1.5, 180]
-
-
-def rarely(rng, size: int = 1):
-    seldom = {"spill": 3.0, f"over{size}": 2.0} if rng.random() < 0.02 else {}
-    return {"x": 1.0, "late": [], **seldom}
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_an_output_that_few_replications_return_is_missing_in_the_others():
-    outputs = {"y": "outputs.over1 + spill - 1", "n": "count(late)", "m": "mean(late.wait)"}
-    summary = run(rarely, replications=400, outputs=outputs, **HERE).summary.set_index("output")
-    assert summary["mean"]["y"] == 4 and 0 < summary["n"]["y"] == 400 - summary["n_missing"]["y"] < 30
-    assert (summary["mean"]["n"], summary["n"]["n"], summary["n_missing"]["m"]) == (0, 400, 400)
-
-
-def test_a_model_that_always_fails_is_reported_as_without_outputs():
-    def broken(rng):
-        raise ValueError("no luck")
-
-    with pytest.raises(ExperimentError, match="no luck"):
-        run(broken, replications=1, outputs=["x"], **HERE)
-
-
-def test_outputs_change_on_a_finished_run_without_simulating(capsys):
-    command = ["run", "model=clinic.py:clinic", "params.doctors=1,2", "replications=12", "output=out", *QUIET]
-    command += ["compare_to.doctors=1"]
-    assert main(command) == 0
-    assert "outputs.average=mean(waits)" in capsys.readouterr().err
-    before = calls()
-    assert main([*command, "outputs.p95=quantile(waits, 0.95)", "outputs.bill=cost + FEE * doctors"]) == 0
-    assert shown(load("out")) == ["p95", "bill"]
-    assert load("out").differences.set_index("output")["mean"]["bill"] == pytest.approx(107)
-    assert main(["resume", "out", "outputs=[bill,gave_up]", "outputs.late=mean(waits>=20)"]) == 0
-    assert pd.read_csv("out/summary.csv")["output"].unique().tolist() == ["bill", "gave_up", "late"]
-    assert main(["resume", "out", "outputs.x=mean(wats)"]) == 2
-    assert shown(load("out")) == ["bill", "gave_up", "late"]
-    assert calls() == before
-    capsys.readouterr()
-    assert main(["replay", "out", "point=1", "replication=3"]) == 0
-    assert repr(float(load("out").replications["outputs.bill"][15])) in capsys.readouterr().out
-    assert main(["resume", "out", "outputs=null"]) == 0
-    assert shown(load("out")) == ["cost", "gave_up", "waits"]
-
-
-@pytest.mark.parametrize(
-    "written",
-    [
-        "\n  p: quantile(waits, 0.9)\n  c: clip(cost, 0, 1)\n  cost:",
-        " {p: quantile(waits, 0.9), c: clip(cost,0,1), cost}",
-    ],
-)
-def test_yaml_keeps_an_expression_whole(tmp_path, written):
-    (tmp_path / "e.yaml").write_text(f"model: clinic.py:clinic\nreplications: 3\noutputs:{written}\n")
-    results = run("e.yaml", **HERE)
-    assert shown(results) == ["p", "c", "cost"]
-    assert results.summary["mean"][1] == 1
-
-
-def test_questions_take_derived_outputs_and_expressions():
-    grid, outputs = {"doctors": [1, 2, 3, 4]}, {"wait": "mean(waits)"}
-    precise = run(cost_only, outputs=outputs, precision={"absolute": 0.08}, replications=10, **HERE)
-    assert precise.summary["ci_high"][0] - precise.summary["mean"][0] <= 0.08
-    assert precise.summary["mean"][0] == pytest.approx(3, abs=0.2)
-    for objective, best in [("wait", 4), ("cost", 3), ("abs(wait - 3)", 2), ("doctors", 1)]:
-        found = run(cost_only, grid=grid, outputs=outputs, objective=objective, search="select", **HERE)
-        assert found.best["params.doctors"][0] == best
-        assert shown(found) == (["wait"] if objective in ("wait", "doctors") else ["wait", objective])
-    assert main(["run", "model=clinic.py:clinic", "params.doctors=1,2", "objective=abs(mean(waits)-5)",
-                 "search=select", "output=fit", *QUIET]) == 0  # fmt: skip
-    assert shown(load("fit")) == ["cost", "gave_up", "abs(mean(waits)-5)"]
-    assert load("fit").best["params.doctors"][0] == 2
-
-
-def test_references_derivatives_and_later_stages_see_derived_outputs():
-    def scaled(rng, rate: float = 2.0):
-        return {"waits": rng.exponential(rate, 50), "other": rng.normal()}
-
-    keys = {"outputs": {"wait": "mean(waits) + rate"}, "replications": 60, **HERE}
-    checked = run(scaled, reference=lambda: {"wait": 4.0, "other": 0.0}, **keys)
-    assert checked.residuals["passed"].tolist() == [True, True]
-    assert run(scaled, sensitivity=["rate"], **keys).derivatives["mean"][0] == pytest.approx(2, abs=0.06)
-    later = run(lambda rng, x=0.0: x + rng.normal(0, 1e-9), upstream=checked, inputs={"x": "wait"}, **HERE)
-    assert later.summary["mean"][0] == pytest.approx(checked.summary["mean"][0])
-
-
-@dataclasses.dataclass(frozen=True)
-class Coins(StepModel):
-    prize: float = 3.0
-
-    def initial(self):
-        return (0, 0)
-
-    def step(self, state, chance):
-        heads = chance.bernoulli(0.25)
-        return (state[0] + heads, state[1] + 1 - heads)
-
-    def outputs(self, state):
-        return {"heads": state[0], "tails": state[1]}
-
-
-def test_an_exact_engine_is_exact_where_it_can_be_and_refuses_the_rest():
-    keys = {"engine": "merge", "horizon": 4, "compile": False, **HERE}
-    outputs = {"square": "heads ** 2", "none": "heads == 0", "net": "prize * heads - tails / 2 + horizon", "p": "prize"}
-    summary = run(Coins, outputs=outputs, **keys).summary.set_index("output")
-    assert summary["mean"].tolist() == pytest.approx([1.75, 0.75**4, 5.5, 3])
-    assert summary["exact"].all() and summary["p95"]["square"] == 9
-    assert summary.loc["net", ["sd", "p50"]].isna().all()
-    with pytest.raises(ExperimentError, match=r"how they vary together.*engine=replicate"):
-        run(Coins, outputs={"x": "heads * tails"}, **keys)
-    found = run(Coins, grid={"prize": [0.0, 1.0, 2.0]}, objective="(heads - prize) ** 2", search="select", **keys)
-    assert (found.best["params.prize"][0], found.best["mean"][0]) == (1, pytest.approx(0.75))
-
-
-def test_sampled_passes_map_their_distributions_and_not_their_means():
-    keys = {"engine": {"name": "split", "population": 3}, "horizon": 4, "compile": False, "replications": 200, **HERE}
-    row = run(Coins, outputs={"square": "heads ** 2"}, **keys).summary.iloc[0]
-    assert abs(row["mean"] - 1.75) <= 2 * (row["ci_high"] - row["mean"]) < 0.5
-
-
-def test_a_workers_share_of_the_summary_has_the_derived_outputs():
-    results = run(cost_only, grid={"doctors": [1, 2]}, replications=9, outputs={"y": "cost * doctors"}, **HERE)
-    folder = Folder(results.folder)
-    contents = [np.fromfile(folder.path / file["path"], np.uint8) for file in folder.files("replications")]
-    view = folder.view("replicate")
-    batches = on_workers.range_statistics(contents, range(2), 18, np.arange(2), ["y"], set(), 0.95, view=view)
-    shared = estimates.summarise(folder, {"replicate": estimates.GroupStatistics(["y"], batches)})
-    assert shared["mean"].to_pylist() == results.summary["mean"].tolist()
-
-
-def test_what_parameters_alone_decide_is_not_in_doubt():
-    row = run(cost_only, replications=5, outputs={"few": "doctors < 3", "cost": None}, **HERE).summary.iloc[0]
-    assert (row["ci_low"], row["ci_high"]) == (1, 1) and pd.isna(row["flag"])
+def warned(model, **config):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = quick(model, **config)
+    return results, "\n".join(str(each.message) for each in caught)
 
 
 @pytest.mark.slow
-def test_actors_give_the_same_values_and_mlflow_and_the_report_follow_a_change(tmp_path):
-    from mlflow import MlflowClient
+def test_a_one_row_frame_gives_its_columns():
+    results = quick(lambda rng: pd.DataFrame([{"wait": rng.random(), "use": 2, "site": "north"}]), replications=5)
+    plain = quick(lambda rng: {"wait": rng.random(), "use": 2}, replications=5)
+    assert_same(results, plain, ["summary"])
+    assert results.replications["outputs.site"].tolist() == ["north"] * 5
 
-    uri = f"sqlite:///{tmp_path}/mlflow.db"
-    (tmp_path / "desk.py").write_text("def desk(rng, staff=1):\n    return {'waits': rng.exponential(staff, 30)}\n")
-    keys = {"grid": {"staff": [1, 2]}, "replications": 30, "outputs": {"usual_wait": "median(waits)"}}
-    spread = run("desk.py:desk", workers=2, output="out", tracking={"uri": uri}, report=False, **keys)
-    assert spread.summary.equals(run("desk.py:desk", **keys, **HERE).summary)
-    keys["outputs"] = {"longest_wait": "max(waits)"}
-    changed = run("desk.py:desk", workers=0, output="out", tracking={"uri": uri}, **keys)
-    assert "longest_wait" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    client = MlflowClient(uri)
-    runs = client.search_runs([client.get_experiment_by_name("desk").experiment_id])
-    children = [each.data.metrics for each in runs if "mlflow.parentRunId" in each.data.tags]
-    assert not any("usual_wait" in name for metrics in children for name in metrics)
-    assert sorted(metrics["longest_wait.mean"] for metrics in children) == changed.summary["mean"].tolist()
+
+@pytest.mark.slow
+def test_a_frame_that_only_sometimes_has_one_row_loses_nothing():
+    results, said = warned(lambda rng: pd.DataFrame({"x": np.ones(rng.integers(1, 3))}), replications=20)
+    assert results.table("value")["replication"].nunique() == 20
+    assert "x are missing" in said
+
+
+@pytest.mark.slow
+def test_a_plain_tuple_is_named_by_place():
+    def model(rng):
+        return rng.random(), [1, 2], {"a": 3}, pd.DataFrame({"b": [4, 5]}), "base", pd.DataFrame({"c": [6]})
+
+    results = quick(model, replications=3)
+    assert row(results, "value.0")["mean"] == row(quick(lambda rng: rng.random(), replications=3), "value")["mean"]
+    assert [row(results, name)["mean"] for name in ("value.2.a", "value.5.c")] == [3, 6]
+    assert results.series("value.1")["value"].tolist() == [1, 2] * 3
+    assert results.table("value.3")["b"].tolist() == [4, 5] * 3
+    assert set(results.replications["outputs.value.4"]) == {"base"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("records", "columns"),
+    [
+        ([{"patient": 1, "event": "arrive"}], {"patient": [1], "event": ["arrive"]}),
+        ([{"at": {"ward": 2}}], {"at.ward": [2]}),
+        ([Visit(1, 0.5), Visit(2, 1.5)], {"patient": [1, 2], "wait": [0.5, 1.5]}),
+        ([Stay(1, Rule.FIFO)], {"patient": [1], "rule": ["FIFO"]}),
+        ([(0.5, "arrive", 3)], {"0": [0.5], "1": ["arrive"], "2": [3]}),
+        (["up", "down"], {"value": ["up", "down"]}),
+        (np.array([(1, 2.5)], [("a", int), ("b", float)]), {"a": [1], "b": [2.5]}),
+        (pd.Series(["up", "down"], [0, 7]), {"index": [0, 7], "value": ["up", "down"]}),
+        ({np.pi: "up"}, {"time": [np.pi], "value": ["up"]}),
+    ],
+)
+def test_records_are_a_table(records, columns):
+    table = quick(lambda: {"log": records}, replications=1).table("log")
+    assert table.drop(columns=["point", "engine", "replication"]).to_dict("list") == columns
+
+
+@pytest.mark.slow
+def test_records_may_be_empty_or_unnamed():
+    results = quick(lambda rng: [Visit(1, 0.5)] * rng.integers(2), replications=20)
+    counts = quick(lambda rng: rng.integers(2), replications=20).replications["outputs.value"]
+    assert results.table("value")["replication"].tolist() == np.flatnonzero(counts).tolist()
+
+
+@pytest.mark.slow
+def test_text_stays_with_its_replication():
+    def model(rng, size=1):
+        x = rng.random()
+        fields = {"rule": Rule.FIFO, "day": dt.date(2024, 1, 2), "took": dt.timedelta(minutes=2)}
+        return {"x": x * size, "side": "high" if x > 0.5 else None, **fields}
+
+    results, said = warned(model, grid={"size": [1, 2]}, replications=20)
+    rows = results.replications
+    assert (rows["outputs.side"] == "high").equals(rows["outputs.x"] / rows["params.size"] > 0.5)
+    assert rows.loc[0, ["outputs.rule", "outputs.day", "outputs.took"]].tolist() == ["FIFO", "2024-01-02", 120]
+    assert set(results.summary["output"]) == {"x", "took"}
+    assert "missing" not in said
+
+
+@pytest.mark.slow
+def test_text_in_place_of_a_number_is_missing_and_kept():
+    results, said = warned(lambda rng: {"x": 1.5 if rng.random() < 0.5 else "n/a"}, replications=20)
+    assert results.replications["outputs.x"].isna().equals(results.replications["outputs.x.text"] == "n/a")
+    assert "x are missing" in said
+    _, said = warned(lambda rng: {"x": [1.5, 2 if rng.random() < 0.5 else "n/a"]}, replications=20)
+    assert "x leave out some replications" in said
+
+
+def test_texts_join_from_another_process():
+    first, second = collector.ResultCollector(), collector.ResultCollector()
+    second.record(0, 3, read_outputs({"site": "north"}))
+    first.absorb(second)
+    assert first.texts == [(0, 3, "site", "north")]
+
+
+@pytest.mark.slow
+def test_the_terminal_says_what_was_stored(cli):
+    write(
+        "simple.py",
+        """
+        import pandas as pd
+        def table_only(rng): return {"counts": pd.DataFrame({"wolves": rng.poisson(20, 5)})}
+        def others(rng):
+            times = pd.to_timedelta(rng.random(3), "min")
+            return {"scenario": "base", "took": times[0], "queue": pd.Series([1, 2, 3], times)}
+        """,
+    )
+    assert "counts (20 rows)" in cli("run", "model=simple.py:table_only", "replications=4", *HERE).out
+    reply = cli("run", "model=simple.py:others", "replications=4", *HERE)
+    for words in ("Stored as text: scenario", "queue are in seconds", "step function", "'took' is a duration"):
+        assert words in " ".join((reply.out + reply.err).split())
+
+
+@pytest.mark.parametrize(
+    ("series", "times", "unit"),
+    [
+        (deque([5, 6]), [0, 1], None),
+        ([(0.5, 5), (2, 6)], [0.5, 2], None),
+        ([[0.5, 5], [2, 6]], [0.5, 2], None),
+        ({0: 5, np.pi: 6}, [0, np.pi], None),
+        (pd.Series([5, 6], [np.e, np.e]), [np.e, np.e], None),
+        (pd.Series([5, 6], pd.to_timedelta([0, 10], "min")), [0, 600], "seconds"),
+        ({dt.timedelta(0): 5, dt.timedelta(hours=1): 6}, [0, 3600], "seconds"),
+        (pd.Series([5, 6], DAYS), [NEW_YEAR, NEW_YEAR + 86400], "seconds since 1970-01-01"),
+        (pd.Series([5, 6], DAYS.date), [NEW_YEAR, NEW_YEAR + 86400], "seconds since 1970-01-01"),
+        (pd.Series([5, 6], DAYS.to_period()), [NEW_YEAR, NEW_YEAR + 86400], "seconds since 1970-01-01"),
+        (pd.Series([5, 6], DAYS.tz_localize("CET")), [NEW_YEAR - 3600, NEW_YEAR + 82800], "seconds since 1970-01-01"),
+        (list(zip(DAYS.date, [5, 6], strict=True)), [NEW_YEAR, NEW_YEAR + 86400], "seconds since 1970-01-01"),
+    ],
+)
+def test_a_series_keeps_its_times_with_or_without_a_name(series, times, unit):
+    for outputs in (read_outputs({"value": series}), read_outputs(series)):
+        assert [each.tolist() for each in outputs.series["value"]] == [times, [5, 6]]
+        assert outputs.time_units.get("value") == unit
+
+
+@pytest.mark.slow
+def test_keys_that_may_be_labels_stay_names():
+    outputs = read_outputs({"use": {0: 1, 1: 2}, "p": {0.5: 3, 0.95: 4}, "log": {np.pi: {"a": 5}}})
+    assert outputs.numbers == {"use.0": 1, "use.1": 2, "p.0.5": 3, "p.0.95": 4}
+    assert list(outputs.series) == ["log.a"]
+    _, said = warned(lambda rng: {"queue": {0: 0, int(rng.integers(50)): 1}}, replications=5)
+    assert "If the keys of queue are times" in said
+
+
+@pytest.mark.parametrize(
+    ("read", "returned", "message"),
+    [
+        (read_outputs, {"a": pd.Series([1, 2], [0, np.nan])}, "without a time"),
+        (read_outputs, {"a": [(0, 1), (dt.date(2024, 1, 1), 2)]}, "Use one kind"),
+        (read_outputs, pd.DataFrame([[1, 2]], columns=["a", "a"]), "two columns"),
+        (read_outputs, {"a": object()}, "'a' holds a object"),
+        (read_numbers, {"a": "text"}, "Only function models"),
+        (read_numbers, (1, 2), "a tuple"),
+    ],
+)
+def test_what_is_refused(read, returned, message):
+    with pytest.raises(ModelError, match=message):
+        read(returned)
+
+
+def log(rng, kind="tie"):
+    times = [0, 10, 10, 20, 30] if rng.random() < 0.5 and kind == "tie" else [0, 10, 20, 30]
+    return {"level": pd.Series(times, pd.to_timedelta(times, "min") if kind == "delta" else times, dtype=float)}
+
+
+@pytest.mark.slow
+def test_repeated_times_and_timedeltas_are_times():
+    results, said = warned(log, grid={"kind": ["tie", "delta"]}, replications=20)
+    rows = results.summary
+    assert rows["time"].tolist() == [0, 10, 20, 30, 0, 600, 1200, 1800]
+    assert rows["mean"].tolist() == [0, 10, 20, 30] * 2
+    assert rows["time_unit"].fillna("").tolist() == [""] * 4 + ["seconds"] * 4
+    assert (rows["n"] == 20).all()
+    assert "different kinds" not in said
+    _, said = warned(lambda rng: log(rng, rng.choice(["tie", "delta"])), replications=20)
+    assert "different kinds" in said
+
+
+@pytest.mark.slow
+def test_the_last_value_at_a_tie_counts_and_all_are_stored():
+    results = quick(lambda: {"x": pd.Series([9, 2, 1, 3], [1, 1, 0, 1])}, replications=2)
+    assert results.summary[["time", "mean", "n"]].to_numpy().tolist() == [[0, 1, 2], [1, 3, 2]]
+    assert results.series("x")["value"].tolist() == [1, 9, 2, 3] * 2
+
+
+def events(rng, count=50, whole=False):
+    times = rng.exponential(1, count).cumsum()
+    return {"queue": pd.Series(rng.poisson(5, count), times.round() if whole else times), "hourly": rng.random(3)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("whole", [False, True])
+def test_event_logs_match_pandas_forward_fill(whole):
+    results = quick(events, params={"whole": whole}, replications=30)
+    rows, raw = results.summary.query("output == 'queue'"), results.series("queue")
+    assert len(raw) == 30 * 50
+    assert 50 < len(rows) <= grids.MAX_TIMES
+    logs = (log.groupby("time")["value"].last() for _, log in raw.groupby("replication"))
+    filled = pd.concat([each.reindex(rows["time"], method="ffill") for each in logs], axis=1)
+    assert rows["mean"].tolist() == pytest.approx(filled.mean(axis=1).tolist(), rel=1e-12)
+    assert rows["n"].tolist() == filled.count(axis=1).tolist()
+    read = summary.replication_series(Folder(results.folder), "replicate").query("output == 'queue'")
+    np.testing.assert_array_equal(read.pivot(index="time", columns="replication", values="value"), filled)
+
+
+@pytest.mark.slow
+def test_a_poisson_count_logged_at_its_events_has_the_mean_of_theory():
+    def arrivals(rng):
+        times = np.sort(rng.uniform(0, 10, rng.poisson(20)))
+        return {"count": [(0, 0), *((time, place + 1) for place, time in enumerate(times))]}
+
+    rows = quick(arrivals, replications=400).summary.set_index("time")
+    assert (rows["n"] == 400).all()
+    for time in (0.3, 5, 9.9):
+        assert_near(rows.loc[time], 2 * time)
+
+
+@pytest.mark.slow
+def test_nan_ends_a_log():
+    def model(rng):
+        return {"up": [(0, 1), (1 + rng.random(), np.nan)]}
+
+    results, said = warned(model, replications=10)
+    assert results.summary["n"].tolist() == list(range(10, -1, -1))
+    assert "fewer replications" in said
+
+
+@pytest.mark.slow
+def test_the_grid_does_not_depend_on_parts_their_order_or_memory(monkeypatch):
+    config = {"grid": {"count": [2, 40, 50]}, "replications": 12}
+    whole = quick(events, **config)
+    monkeypatch.setattr(collector, "MAX_BYTES", 5000)
+    monkeypatch.setattr(writer, "MAX_BUFFERED", 1)
+    monkeypatch.setattr(summary, "MAX_VALUES", 500)
+    monkeypatch.setattr(grids, "BATCH", 1)
+    folder = quick(events, **config).folder
+    lines = (folder / "journal.jsonl").read_text().splitlines()
+    assert sum("series" in json.loads(line)["files"] for line in lines) > 5
+    (folder / "journal.jsonl").write_text("\n".join(reversed(lines)) + "\n")
+    assert_same(whole, load(folder), ["summary"])
+
+
+@pytest.mark.slow
+def test_a_ragged_series_says_that_later_means_are_of_survivors():
+    def ragged(rng):
+        stock, levels = 10, []
+        while stock > 0:
+            levels.append(stock)
+            stock -= rng.integers(1, 4)
+        return {"stock": levels}
+
+    results, said = warned(ragged, replications=50)
+    assert "Later entries of stock rest on fewer replications: stock has 50 at most, fewer from time 4" in said
+    assert results.summary["n"].tolist() == results.series("stock").groupby("time").size().tolist()
+    assert "fewer" not in warned(lambda rng: rng.random(4), replications=5)[1]
+
+
+@pytest.mark.slow
+def test_windows_of_the_same_even_steps_are_regular():
+    results, _ = warned(lambda rng: {"x": pd.Series(1.5, rng.integers(3) + np.arange(4))}, replications=20)
+    assert results.summary["n"].tolist() == results.series("x").groupby("time").size().tolist()
+
+
+@pytest.mark.slow
+def test_the_plot_of_dates_and_of_fewer_replications():
+    def model(rng):
+        return {"beds": pd.Series(1.5, pd.date_range("2024-03-01", periods=rng.integers(60, 90)))}
+
+    results, _ = warned(model, replications=6, report=True)
+    (panel,) = results.plot("series").axes
+    assert "Apr" in [label.get_text() for label in panel.get_xticklabels()]
+    assert "fewer replications" in [line.get_label() for line in panel.lines]
+    assert "seconds since 1970-01-01" in Path(results.folder, "report.html").read_text()
+
+
+def typo(rng, **settings):
+    return {"wait": rng.exponential(10 / settings.get("doctors", 2)), "log": [Visit(1, rng.random())], "site": "a"}
+
+
+@pytest.mark.slow
+def test_a_parameter_that_changes_nothing_is_named():
+    grid = {"doctor": [2, 3, 4], "doctors": [1, 2]}
+    _, said = warned(typo, grid=grid, replications=5)
+    assert "params.doctor changes nothing" in said
+    assert "params.doctors" not in said
+    assert "changes nothing" not in warned(typo, grid=grid, replications=5, common_random_numbers=False)[1]
+    rows = [{"doctor": 2, "doctors": 1}, {"doctor": 3, "doctors": 2}]
+    assert "changes nothing" not in warned(typo, designs=rows, replications=5)[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "effect",
+    [
+        lambda a, b: a if b == 2 else 0,
+        lambda a, b: f"rule {a}",
+        lambda a, b: [(a, 1)],
+        lambda a, b: [(0, a), (0, 1)],
+        lambda a, b: pd.DataFrame({"order": [1, 2] if a == 1 else [2, 1]}),
+        lambda a, b: pd.DataFrame({"id": [2**60 + a], "day": DAYS[:1]}),
+        lambda a, b: 1 / (a - 1) * 0,
+    ],
+)
+def test_a_parameter_that_matters_anywhere_is_not(effect):
+    def model(rng, a, b):
+        return {"x": b * rng.random(), "effect": effect(a, b)}
+
+    assert "changes nothing" not in warned(model, grid={"a": [2, 1], "b": [1, 2]}, replications=3)[1]
+
+
+@pytest.mark.slow
+def test_a_part_that_changes_nothing_is_named():
+    def model(rng, staff={"nurses": 1, "doctors": 1}):  # noqa: B006
+        return rng.random() / staff["doctors"]
+
+    _, said = warned(model, grid={"params.staff.nurses": [5, 6], "params.staff.doctors": [1, 2]}, replications=3)
+    assert said.count("changes nothing") == 1
+    assert "params.staff.nurses changes nothing" in said
+
+
+def test_masked_entries_are_missing():
+    outputs = read_outputs({"some": np.ma.array([1, 999], mask=[0, 1]), "none": np.ma.masked_all(3).mean()})
+    np.testing.assert_array_equal(outputs.series["some"][1], [1, np.nan])
+    assert np.isnan(outputs.numbers["none"])
