@@ -130,6 +130,6 @@ def test_the_key_outputs_chooses_what_every_plot_shows():
 
 
 def test_the_page_opens_with_the_design_that_was_chosen():
-    results = quick(desk, designs=str(write("five.csv", FIVE)), objective="cost", constraints=["wait <= 2"])
+    results = quick(desk, designs=str(write("five.csv", FIVE)), objective="cost", constraints=["wait <= 5"])
     (opening,) = re.findall(r"<p class=answer>(.*?)</p>", results._repr_html_(), re.S)
-    assert re.search(r"Best feasible: .*extra nurse", opening)
+    assert re.search(r"Best feasible: .*scenario=base", opening)
