@@ -259,7 +259,7 @@ class Clone(Engine):
         collector.compiled = False
         state_of(self.model)  # Once, and not in every copy.
         if not self.may_fork:
-            why = "replications are isolated, or the model starts a thread as it is imported"
+            why = "replications are isolated, or a thread was started as the model was imported"
             why = why if hasattr(os, "fork") else "this system cannot fork"
             return self._run_here(designs, replications, collector, why)
         _warm_up()

@@ -182,7 +182,7 @@ class ActorPool(Pool):
     def idle(self) -> list[int]:
         return [number for number, slot in self.slots.items() if slot.pending is None and number not in self._replies]
 
-    def _send(self, worker: int, method: str, *arguments: Any) -> Any:
+    def start_call(self, worker: int, method: str, *arguments: Any) -> Any:
         """Starts a call of a `Worker` method, and returns Ray's reference to its result."""
         if worker not in self.slots:  # It was given up with its node, after the caller had chosen it.
             raise NodeLost(NODE_LOST)
@@ -190,7 +190,7 @@ class ActorPool(Pool):
 
     def submit(self, worker: int, shard: Shard) -> None:
         try:
-            pending = self._send(worker, "run_packed", *packed_shard(shard))
+            pending = self.start_call(worker, "run_packed", *packed_shard(shard))
         except NodeLost:
             self._replies[worker] = WorkerCrash(CrashReport(), NODE_LOST)
         else:
@@ -271,7 +271,7 @@ class ActorPool(Pool):
     def call(self, worker: int, method: str, *arguments: Any) -> Any:
         while True:
             try:
-                return self.results([worker], [self._send(worker, method, *arguments)])[0]
+                return self.results([worker], [self.start_call(worker, method, *arguments)])[0]
             except NodeLost:
                 if method not in MOVABLE_CALLS:
                     raise
@@ -301,7 +301,7 @@ class ActorPool(Pool):
         diagnoses = []
         for worker in filter(self.has, workers):
             try:
-                ray.get(self._send(worker, "drop_job"))
+                ray.get(self.start_call(worker, "drop_job"))
             except RayError as own_error:
                 diagnoses.append(self._remove_dead_actor(worker, own_error))
         reasons = []

@@ -17,14 +17,13 @@ and only for Ray's references, which fail if a member or its node dies.
 
 import pickle
 import uuid
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import ray
 
 from engines.interface import Design
 
 if TYPE_CHECKING:
-    from orchestrator.execution.ray.actor_pool import ActorPool
     from orchestrator.execution.worker import Worker
 
 MAX_INLINE_BYTES = 16_000  # Larger arguments for all the members are stored once, and not copied into each call.
@@ -111,10 +110,24 @@ class GroupMember:
         return self._peers[rank]
 
 
+class Actors(Protocol):
+    """What a group needs of `ActorPool`."""
+
+    slots: dict[int, Any]
+
+    def idle(self) -> list[int]: ...
+
+    def has(self, worker: int) -> bool: ...
+
+    def start_call(self, worker: int, method: str, *arguments: Any) -> Any: ...
+
+    def results(self, workers: list[int], handles: list[Any]) -> list[Any]: ...
+
+
 class ActorGroup:
     """The driver's side of a group, made of these `workers` of the pool, or else of all its idle ones."""
 
-    def __init__(self, pool: "ActorPool", target: str, design: Design, workers: list[int] | None = None) -> None:
+    def __init__(self, pool: Actors, target: str, design: Design, workers: list[int] | None = None) -> None:
         self.pool = pool
         self.workers = workers or pool.idle()
         self.size = len(self.workers)
@@ -135,7 +148,7 @@ class ActorGroup:
         """Calls a `Worker` method on every member, and waits for all the results."""
         if self._group_id and not arguments:  # Arguments may hold the model's objects, which only the pool can pickle.
             return self._broadcast("gather_replies", "call_worker", method)
-        return self.get([self.pool._send(worker, method, *arguments) for worker in self.workers])
+        return self.get([self.pool.start_call(worker, method, *arguments) for worker in self.workers])
 
     def _start(self, member: int, method: str, *arguments: Any) -> Any:
         """Starts a call of a `GroupMember` method."""
