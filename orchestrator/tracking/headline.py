@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from orchestrator.common import arrow
 from orchestrator.common.command_text import masked
-from orchestrator.common.console import Block, TextTable
+from orchestrator.common.console import Block, TextTable, wrapped
 from orchestrator.common.progress import printable
 from orchestrator.store.folder import Folder
 from orchestrator.store.history import commands_of
@@ -20,6 +20,7 @@ from orchestrator.tracking.protocol import Metric
 MAX_OUTPUTS, MAX_IN_ANSWER, MAX_IN_NAME = 8, 3, 3
 # Together these keep a description within the 5,000 characters that every MLflow server takes.
 MAX_ANSWER, MAX_TABLES, MAX_COMMANDS = 400, 2400, 1300
+MAX_WIDTH = 120  # characters of a table
 MAX_ROWS = 12
 
 
@@ -88,6 +89,7 @@ def _fenced(text: str, most: int) -> str:
 
 
 def _table_text(table: TextTable) -> str:
+    table, *others = wrapped(table, MAX_WIDTH)
     rows = [table.headers, *table.rows[:MAX_ROWS]]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
@@ -99,6 +101,8 @@ def _table_text(table: TextTable) -> str:
     ]
     if len(table.rows) > MAX_ROWS:
         lines.append(f"... and {len(table.rows) - MAX_ROWS:,} more rows")
+    if others:
+        lines.append("... and more outputs in the report")
     return "\n".join(lines)
 
 
