@@ -10,7 +10,8 @@ import numpy as np
 
 from engines.analysis.evidence import NEVER_VARIED, could_have_missed
 from orchestrator.features.base import Tracked
-from orchestrator.features.constraints import WORDS, feasible_points, none_feasible, standing
+from orchestrator.features.constraints import feasible_points, none_feasible, standing
+from orchestrator.features.feasibility_table import WORDS
 from orchestrator.summary.formatting import (
     Columns,
     Row,

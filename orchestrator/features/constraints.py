@@ -6,12 +6,13 @@ it as it goes, and stores the table itself.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from orchestrator.config import schema
 from orchestrator.errors import ExperimentError
 from orchestrator.features.base import Feature, Tables, Tracked
+from orchestrator.features.feasibility_table import WORDS, feasibility_table
 from orchestrator.summary.formatting import (
     MAX_ROWS,
     Columns,
@@ -27,13 +28,10 @@ from orchestrator.summary.formatting import (
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from engines.search.problem import Limit, Verdict
     from orchestrator.common.console import Block
-    from orchestrator.config.expressions import Constraint
     from orchestrator.experiment.experiment import Experiment
     from orchestrator.store.folder import Folder
 
-WORDS = {True: "feasible", False: "infeasible", None: "undecided"}
 ADVICE = {  # by the flag of an undecided verdict
     "never varied": "A value that never varied may hide a rare event. Write an event as a condition, as in "
     "(lost > 0) <= 0.02, and a fixed quantity in terms of the parameters.",
@@ -86,35 +84,6 @@ class Constraints(Feature[schema.Constraints]):
         verdicts = list(feasible_points(folder).values())
         metrics = {f"designs.{word}": verdicts.count(verdict) for verdict, word in WORDS.items()}
         return Tracked(tags={"constraints": _tally(folder)}, metrics=metrics)
-
-
-def feasibility_table(
-    constraints: Sequence[Constraint], limits: Sequence[Limit], verdicts: Mapping[int, Sequence[Verdict]]
-) -> pa.Table:
-    """A row for each design and constraint, in the units of the constrained value."""
-    import pyarrow as pa
-
-    from engines.search.feasibility import excess, feasibility
-
-    rows = []
-    for point, own in sorted(verdicts.items()):
-        for constraint, limit, verdict in zip(constraints, limits, own, strict=True):
-            sign = 1 if limit.is_upper else -1
-            mean, low, high = (limit.value + sign * slack for slack in (verdict.mean, verdict.low, verdict.high))
-            low, high = (low, high) if limit.is_upper else (high, low)
-            labels = (point, feasibility(own), constraint.text, WORDS[verdict.is_met])
-            rows.append((*labels, limit.value, mean, low, high, verdict.n, excess([verdict], [limit]), verdict.flag))
-    kinds = {
-        "point": pa.int64(),
-        "feasible": pa.bool_(),
-        **dict.fromkeys(["constraint", "verdict"], pa.string()),
-        **dict.fromkeys(["limit", "mean", "ci_low", "ci_high"], pa.float64()),
-        "n": pa.int64(),
-        "excess": pa.float64(),
-        "flag": pa.string(),
-    }
-    columns = zip(kinds.items(), zip(*rows, strict=True), strict=True)
-    return pa.table({name: pa.array(values, kind, from_pandas=True) for (name, kind), values in columns})
 
 
 def feasible_points(folder: Folder, engine: str | None = None) -> dict[int, bool | None]:

@@ -9,7 +9,7 @@ from engines.search.problem import CONTRADICTED, Found, Limit, Problem, Verdict
 from orchestrator.common import arrow
 from orchestrator.config.expressions import Constraint
 from orchestrator.features.base import Tables
-from orchestrator.features.constraints import feasibility_table
+from orchestrator.features.feasibility_table import feasibility_table
 from orchestrator.features.output_values import Observer, stored_values
 from orchestrator.store.folder import Folder
 from orchestrator.store.outputs.binding import STORED
