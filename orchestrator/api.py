@@ -37,7 +37,7 @@ def run(
     precision: Mapping[str, Any] | str | None = None,
     compare_to: Mapping[str, Any] | None = None,
     sensitivity: Mapping[str, Any] | Sequence[str] | None = None,
-    objective: Mapping[str, Any] | str | None = None,
+    objective: Mapping[str, Any] | str | Sequence[Mapping[str, Any] | str] | None = None,
     constraints: Sequence[str] | str | None = None,
     search: Mapping[str, Any] | str | None = None,
     upstream: "Mapping[str, Any] | str | Path | Results | None" = None,
@@ -94,7 +94,8 @@ def run(model: object = None, **overrides: Any) -> "Results":
             `Results.differences`.
         sensitivity: The parameters to take derivatives by, or `{"sobol": ranges}` for Sobol indices. See
             `Results.derivatives` and `Results.sobol`.
-        objective: What makes a design the best, as in `{"output": "cost", "goal": "min"}`.
+        objective: What makes a design the best, as in `{"output": "cost", "goal": "min"}`. A list of objectives
+            asks for their Pareto front.
         constraints: Bounds that a design's means must meet, as in `["wait <= 20"]`. See `Results.feasibility`.
         search: The method that looks for the best design: its name, or a mapping of its `name` and options. See
             `Results.best`.

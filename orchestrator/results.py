@@ -254,6 +254,25 @@ class Results:
         return answer(self._folder, "feasibility").to_pandas()
 
     @cached_property
+    def pareto(self) -> pd.DataFrame:
+        """Where each design stands under several objectives, with the Pareto front first.
+
+        Columns: `status`, which is `front`, `inseparable` (from the front, by noise), `dominated` or `no value`; the
+        point that it is `dominated_by`, and a `flag` on that comparison; `feasible`, with `constraints`; and for each
+        objective `NAME.mean`, `NAME.ci_low`, `NAME.ci_high`, `NAME.n` and `NAME.flag`.
+
+        Example:
+            >>> from orchestrator import run
+            >>> def model(rng, a: float = 1.0):
+            ...     return {"cost": a, "wait": abs(a - 2) + rng.random()}
+            >>> keys = {"grid": {"a": [1, 2, 3]}, "objective": ["cost", "wait"]}
+            >>> results = run(model, **keys, workers=0, report=False, tracking=False)
+            >>> results.pareto["status"].tolist()
+            ['front', 'front', 'dominated']
+        """
+        return answer(self._folder, "pareto").to_pandas()
+
+    @cached_property
     def trajectory(self) -> pd.DataFrame:
         """The leading design at each step of a `search`.
 

@@ -4,7 +4,7 @@ A list is held as `{output: [...], goal: ...}`, in the tree and in a folder's co
 overrides as one objective does. That `goal` is the goal of the items that state none.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 from engines.errors import brief
@@ -41,9 +41,12 @@ class Objective(Section):
 
     @classmethod
     def expand_shorthand(cls, value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return {"output": list(value), "goal": "min"}  # The goal of an objective that it replaces is not kept.
-        return super().expand_shorthand(value)
+        if not isinstance(value, list | tuple):
+            return super().expand_shorthand(value)
+        items = _rejoined(value)
+        if len(items) == 1 and isinstance(items[0], str):
+            return {"output": items[0]}
+        return {"output": items, "goal": "min"}  # The goal of an objective that the list replaces is not kept.
 
     @classmethod
     def read(cls, given: Any) -> Self:
@@ -52,7 +55,7 @@ class Objective(Section):
         if not items:
             raise ExperimentError("objective is an empty list. Name an output, or remove the key.")
         whole = super().read({**given, "output": None})
-        objectives = [cls._read_item(item, whole.goal) for item in items]
+        objectives = [cls._read_item(item, whole.goal) for item in _rejoined(items)]
         outputs = [each.output for each in objectives]
         if repeated := [output for output in outputs if outputs.count(output) > 1]:
             raise ExperimentError(f"objective lists {repeated[0]} twice. Keep one of them.")
@@ -72,6 +75,11 @@ class Objective(Section):
         return cls.read({"goal": goal, **keys})
 
     def check_with(self, config: Any) -> None:
+        if self.several and (config.sensitivity or not config.points_are_designs):
+            raise ExperimentError(
+                "Several objectives compare the points as designs, and here they are parts of one answer, as under "
+                "sensitivity or scenarios. Drop one of the two."
+            )
         if self.several and config.search:
             raise ExperimentError(
                 f"search={config.search.name} looks for one best design, so it takes one objective. For the Pareto "
@@ -92,3 +100,15 @@ class Objective(Section):
         if self.several:
             mapping["output"] = [each.as_mapping() for each in self.several]
         return mapping
+
+
+def _rejoined(items: Sequence[Any]) -> list[Any]:
+    """Mends an expression such as quantile(waits, 0.95), which YAML and the command line cut at its comma."""
+    joined: list[Any] = []
+    for item in items:
+        last = joined[-1] if joined else None
+        if isinstance(last, str) and last.count("(") > last.count(")") and not isinstance(item, Mapping):
+            joined[-1] = f"{last}, {item}"
+        else:
+            joined.append(item)
+    return joined

@@ -10,6 +10,7 @@ from orchestrator.features.compare import Compare
 from orchestrator.features.constraints import Constraints
 from orchestrator.features.grid_best import GridBest
 from orchestrator.features.outputs import Outputs
+from orchestrator.features.pareto import Pareto
 from orchestrator.features.precision import Precision
 from orchestrator.features.reference import Reference
 from orchestrator.features.search import Search
@@ -30,6 +31,7 @@ FEATURES: list[Feature[Any]] = [
     Search(),
     GridBest(),
     Precision(),
+    Pareto(),
     Compare(),
     Sensitivity(),
     Reference(),

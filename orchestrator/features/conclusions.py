@@ -30,6 +30,8 @@ def is_answered(folder: Folder, name: str) -> bool:
 
 def answer(folder: Folder, name: str) -> pa.Table:
     """A feature's table, or an error that says how to get it."""
+    if name == "best" and "pareto" in asked_tables(folder):
+        raise ExperimentError("With several objectives no one design is the best. Use results.pareto for the front.")
     if name not in asked_tables(folder):
         key = next(feature.key_for(name) for feature in FEATURES if name in feature.tables)
         raise ExperimentError(f"This experiment has no {name}. Run it with {key}.")

@@ -8,13 +8,14 @@ from collections.abc import Callable, Iterable
 
 from orchestrator.report.charts import Plot, styled
 from orchestrator.report.plot_data import PlotData
-from orchestrator.report.plots import adaptive, answers, replications, sweeps
+from orchestrator.report.plots import adaptive, answers, front, replications, sweeps
 
 PLOTS: dict[str, Callable[[PlotData], Plot | None]] = {
     each.__name__: each
     for each in (
         answers.search,
         adaptive.designs_tried,
+        front.pareto,
         answers.differences,
         answers.sobol,
         answers.predictions,
