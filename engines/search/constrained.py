@@ -19,11 +19,11 @@ from engines.search.elimination import MAX_WAIT, eliminate
 from engines.search.feasibility import (
     MISSING,
     Sample,
-    are_events,
     exact_verdict,
     feasibility,
     ranked,
     sampled_verdicts,
+    samples_of,
 )
 from engines.search.ocba import ocba
 from engines.search.problem import UNDECIDED, Found, Limit, Problem, Step, Verdict, in_words
@@ -220,8 +220,8 @@ class _Check:
 
     def _sampled_verdicts(self, designs: list[int]) -> dict[int, list[Verdict]]:
         limits = self.limits
-        events = [are_events([rows[at] for rows in self.slacks.values()], limit) for at, limit in enumerate(limits)]
-        samples = [Sample(*each) for at in designs for each in zip(self.slacks[at], limits, events, strict=True)]
+        by_design = dict(zip(self.slacks, samples_of(list(map(list, self.slacks.values())), limits), strict=True))
+        samples = [sample for design in designs for sample in by_design[design]]
         n_intervals = len(self.costs) * len(self.sizes) * max(sum(not limit.is_exact for limit in limits), 1)
         verdicts = iter(sampled_verdicts(samples, self.risk / n_intervals))
         return {design: [next(verdicts) for _ in limits] for design in designs}

@@ -15,6 +15,7 @@ from engines.analysis.confidence import student_half_width
 from engines.analysis.evidence import FEW_DIFFER, NEVER_VARIED, SKEWED
 from engines.analysis.statistics import sample_statistics
 from engines.search.problem import Limit, Verdict
+from engines.search.rare_values import ROUNDING, assumed_size, rare_half_width
 
 MISSING = "missing values"  # a flag
 CUT_OFF = "cut off"  # a flag: an exact engine left too much probability unresolved
@@ -22,7 +23,6 @@ CUT_OFF = "cut off"  # a flag: an exact engine left too much probability unresol
 # on either side. An exponential law has 2. The effect fades as the sample grows.
 LEAST_SKEW = 4.0
 SKEW_MARGIN = 3.0  # A sample flagged as skewed still decides if an interval so many times as long would.
-ROUNDING = 1e-12  # An exact mean that is this near to its limit, relatively, is on it.
 
 
 class Sample(NamedTuple):
@@ -31,6 +31,7 @@ class Sample(NamedTuple):
     slacks: np.ndarray  # NaN for a missing value
     limit: Limit = Limit()
     is_event: bool = False  # whether the constrained value is 0 or 1
+    rare_size: float = np.inf  # how far off it may be when it differs, if it never has
 
 
 def feasibility(verdicts: Sequence[Verdict]) -> bool | None:
@@ -46,7 +47,15 @@ def excess(verdicts: Sequence[Verdict], limits: Sequence[Limit]) -> float:
     return float(np.nan_to_num(shares, nan=np.inf, posinf=np.inf).max(initial=-np.inf))
 
 
-def are_events(samples: Sequence[np.ndarray], limit: Limit) -> bool:
+def samples_of(slacks: Sequence[Sequence[np.ndarray]], limits: Sequence[Limit]) -> list[list[Sample]]:
+    """`slacks[design][constraint]`, each with what all the designs show of its constraint."""
+    columns = [([rows[place] for rows in slacks], limit) for place, limit in enumerate(limits)]
+    events = [_are_events(*column) for column in columns]
+    sizes = [assumed_size(*column) for column in columns]
+    return [[Sample(*each) for each in zip(rows, limits, events, sizes, strict=True)] for rows in slacks]
+
+
+def _are_events(samples: Sequence[np.ndarray], limit: Limit) -> bool:
     """Whether a constrained value is 0/1: by its type, or because the designs' slacks show both values and no other."""
     slacks = np.concatenate(samples)
     seen = set(np.unique(slacks[~np.isnan(slacks)])[:3].tolist())
@@ -93,7 +102,8 @@ def sampled_verdicts(samples: Sequence[Sample], risk: float, magnitude: float = 
             verdicts.append(_event_verdict(sample, risk))
         else:
             numbers = float(mean[place]), float(lows[place]), float(highs[place])
-            verdicts.append(_mean_verdict(sample, Verdict(None, *numbers, int(n[place]), found["flag"][place])))
+            estimate = Verdict(None, *numbers, int(n[place]), found["flag"][place])
+            verdicts.append(_mean_verdict(sample, estimate, risk))
     return verdicts
 
 
@@ -105,15 +115,23 @@ def _least_half_width(sd: np.ndarray, n: np.ndarray, risk: float) -> np.ndarray:
         return (t + LEAST_SKEW * (2 * t**2 + 1) / (6 * root)) * sd / root
 
 
-def _mean_verdict(sample: Sample, found: Verdict) -> Verdict:
+def _mean_verdict(sample: Sample, found: Verdict, risk: float) -> Verdict:
     """Decides from the interval and the flag of the finite values, and from those that are not finite."""
     if np.isposinf(sample.slacks).any():
         return Verdict(False, np.inf, np.inf, np.inf, len(sample.slacks))
     mean, low, high = found.mean, found.low, found.high
     is_met = None
-    if found.flag == NEVER_VARIED:
-        found = found._replace(low=np.nan, high=np.nan)
-    elif found.flag != FEW_DIFFER:
+    if found.flag in (NEVER_VARIED, FEW_DIFFER):
+        half_width = rare_half_width(sample.slacks, sample.rare_size, risk)
+        if half_width == 0:
+            is_met = exact_verdict(mean, sample.limit).is_met
+        elif abs(mean) > half_width:
+            is_met = mean < 0
+        if np.isfinite(half_width):
+            found = found._replace(low=mean - half_width, high=mean + half_width)
+        elif found.flag == NEVER_VARIED:
+            found = found._replace(low=np.nan, high=np.nan)
+    else:
         stretch = SKEW_MARGIN if found.flag == SKEWED else 1.0
         # Only the side of the long tail is in doubt.
         above, below = (stretch, 1.0) if _has_upper_tail(sample.slacks, mean) else (1.0, stretch)
@@ -152,8 +170,7 @@ def judge(slacks: Sequence[Sequence[np.ndarray]], limits: Sequence[Limit], risk:
     """Each design's verdict on each constraint, from `slacks[design][constraint]`. All hold but for `risk`."""
     if not len(slacks) or not limits:
         return [[] for _ in slacks]
-    events = [are_events([rows[place] for rows in slacks], limit) for place, limit in enumerate(limits)]
-    samples = [Sample(*each) for rows in slacks for each in zip(rows, limits, events, strict=True)]
+    samples = [sample for own in samples_of(slacks, limits) for sample in own]
     n_intervals = len(slacks) * max(sum(not limit.is_exact for limit in limits), 1)
     verdicts = sampled_verdicts(samples, risk / n_intervals)
     return [verdicts[start : start + len(limits)] for start in range(0, len(verdicts), len(limits))]

@@ -33,8 +33,8 @@ if TYPE_CHECKING:
     from orchestrator.store.folder import Folder
 
 ADVICE = {  # by the flag of an undecided verdict
-    "never varied": "A value that never varied may hide a rare event. Write an event as a condition, as in "
-    "(lost > 0) <= 0.02, and a fixed quantity in terms of the parameters.",
+    "never varied": "A value that never varied may hide a rare event. Add replications, or write a fixed quantity "
+    "in terms of the parameters.",
     "missing values": "A failed replication or a missing value may be one that breaks the limit. Mend the model, or "
     "give such replications a value.",
     "cut off": "The engine left too much probability unresolved. Let it cut off less.",

@@ -113,12 +113,27 @@ def test_evidence_that_cannot_support_a_verdict_gives_none():
     assert verdict([*noise, np.inf], Limit(5)).is_met is False
     assert verdict([np.nan] * 5, Limit(5)).is_met is None
     assert verdict([1.0], Limit(5)).is_met is None
-    assert verdict([0] * 1000, Limit(5))[::5] == (None, "never varied")
+    assert verdict([0] * 1000, Limit(1e-6))[::5] == (None, "never varied")
+    assert verdict([0] * 20, Limit(5)).is_met is None
     # No event in n trials bounds its chance by 1 - 0.025^(1/n), which passes 0.02 at n = 183.
     assert verdict([0] * 182, Limit(0.02, is_boolean=True)).is_met is None
     assert verdict([0] * 183, Limit(0.02, is_boolean=True)).is_met is True
     assert verdict([1] * 183, Limit(0.98, is_upper=False, is_boolean=True)).is_met is True
     assert verdict([0] * 183 + [np.nan], Limit(0.02, is_boolean=True)).is_met is None
+
+
+def test_values_that_seldom_vary_are_judged_by_what_all_the_designs_show():
+    def verdicts(limit, *designs):
+        slacks = [[limit.slack(np.array(values, float))] for values in designs]
+        return [own[0].is_met for own in judge(slacks, [limit], 0.05)]
+
+    understaffed = np.random.default_rng(0).uniform(0.1, 0.3, 100)
+    assert verdicts(Limit(0.02), understaffed, [0] * 98 + [0.005, 0.01], [0] * 100) == [False, True, True]
+    assert verdicts(Limit(300), [200] * 10, [300] * 10, [400] * 10) == [True, True, False]
+    assert verdicts(Limit(300), [200] * 3, [400] * 3) == [None, None]
+    # One design has shown a shock that would break the limit if it came once in 200 replications.
+    assert verdicts(Limit(5), [0] * 99 + [1000], [0] * 100) == [None, None]
+    assert verdicts(Limit(99.9, is_upper=False), [100] * 100) == [None]
 
 
 def test_exact_verdicts_allow_for_rounding_and_for_what_was_cut_off():
