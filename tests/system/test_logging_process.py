@@ -77,7 +77,7 @@ def test_one_process_serves_many_runs_and_follows_every_change(monkeypatch):
 
     # MLflow itself judges a store of another version.
     query("elsewhere.db", "update alembic_version set version_num = 'older'")
-    with pytest.warns(UserWarning, match="out-of-date database schema"):
+    with pytest.warns(UserWarning, match="is from a newer MLflow"):
         run()
     assert (means("elsewhere.db"), logging_processes()) == ([2.5], [])
 
