@@ -43,6 +43,7 @@ from orchestrator.execution.shared_files import ScratchFiles
 from orchestrator.execution.stock_timing import Timing, TimingPlan, end_process_after, time_designs
 from orchestrator.execution.timing import processor_seconds
 from orchestrator.loading.file_watch import FileWatcher
+from orchestrator.loading.imports import adopt_search_path
 from orchestrator.loading.model_source import ModelSource
 from orchestrator.loading.simpy_swap import KernelFault, KernelUse, NotSwappable, SimPySwap, kernel_watch, stock_note
 
@@ -378,7 +379,7 @@ def main() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     source, search_path = pickle.loads(Path(sys.argv.pop()).read_bytes())
-    sys.path += [entry for entry in search_path if entry not in sys.path]
+    adopt_search_path(search_path)
     inputs = FileWatcher()
     try:
         with source.loaded() as model, inputs.watched():

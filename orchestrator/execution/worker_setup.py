@@ -2,7 +2,6 @@
 
 import gc
 import os
-import sys
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +12,7 @@ from orchestrator.execution.crash_record import CrashRecorder
 from orchestrator.execution.output_capture import FilePrints
 from orchestrator.execution.worker import Worker
 from orchestrator.loading.file_watch import FileWatcher
+from orchestrator.loading.imports import adopt_search_path
 from orchestrator.loading.model_source import ModelSource
 
 _loaded = ExitStack()  # The model stays loaded until the process ends.
@@ -44,7 +44,7 @@ def load_worker(setup: Setup, record_folder: Path) -> Worker:
     prints, inputs = FilePrints(record_folder / "prints"), FileWatcher()
     compiling.listener = recorder.pause
     os.chdir(setup.start_folder)
-    sys.path += [entry for entry in setup.search_path if entry not in sys.path]
+    adopt_search_path(setup.search_path)
     model = _loaded.enter_context(setup.source.loaded(inputs.watched))
     prints.take()  # The driver has logged what importing prints.
     gc.freeze()  # The libraries' objects would otherwise be searched by every full collection.

@@ -15,6 +15,7 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib import machinery, util
+from itertools import takewhile
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, NamedTuple
@@ -41,6 +42,15 @@ def is_users(path: str) -> bool:
     if path.startswith("<frozen"):  # Stored fingerprints include the code of these, as of any other name in brackets.
         return True
     return not is_library_file(path) and not path.startswith(OUR_FOLDER)
+
+
+def adopt_search_path(entries: Sequence[str]) -> None:
+    """Takes over another process's `sys.path` in its order, so that a folder that hides a package there does so here.
+
+    What stands before the installed packages stays in front, so that no file can hide the standard library from us.
+    """
+    own = list(takewhile(lambda entry: not entry.endswith(("site-packages", "dist-packages")), sys.path))
+    sys.path[:] = dict.fromkeys([*own, *entries, *sys.path])
 
 
 def package_root(file: Path) -> Path:

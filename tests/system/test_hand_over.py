@@ -324,6 +324,15 @@ def test_a_model_that_dies_as_the_child_loads_it_says_so():
         quick("dies.py:model", workers="auto")
 
 
+@pytest.mark.parametrize("where", [{"workers": "auto"}, {"workers": 0, "isolate": True}])
+def test_a_folder_that_hides_an_installed_package_does_so_in_every_process(where, monkeypatch, tmp_path_factory):
+    patched = tmp_path_factory.mktemp("patched")
+    (patched / "openpyxl.py").write_text("VALUE = 2")
+    monkeypatch.syspath_prepend(patched)
+    write("uses.py", "def model():\n    import openpyxl\n    return getattr(openpyxl, 'VALUE', 1)")
+    assert quick("uses.py:model", replications=2, **where).summary["mean"].tolist() == [2]
+
+
 SESSION = """
 import os, sys, psutil
 from orchestrator import run
