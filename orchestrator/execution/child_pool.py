@@ -7,6 +7,7 @@ under a new number when it dies. It is a fork of the template process, or a new 
 import pickle
 import queue
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -23,6 +24,7 @@ from orchestrator.execution.child import Reply
 from orchestrator.execution.crash_record import CrashReport, read_crash_report
 from orchestrator.execution.output_capture import read_prints
 from orchestrator.execution.pool import (
+    LOW_MEMORY,
     POLL_SECONDS,
     SingleWorker,
     WorkerCrash,
@@ -35,6 +37,7 @@ from orchestrator.execution.worker_setup import Setup
 
 MAX_FAILED_STARTS = 3
 TIDY_SECONDS = 1.0
+FREE_MEMORY = "Free some, or use workers=0, which needs no second copy of the model."
 
 
 class _Interpreter:
@@ -114,6 +117,18 @@ class _Child:
         shutil.rmtree(self.folder, ignore_errors=True)
 
 
+def _start_failure(status: int, last_words: str) -> RunStopped:
+    """The error for a child that died as it started. The driver has loaded the same model, so the input is not bad."""
+    if LOW_MEMORY.search(last_words) or (hasattr(signal, "SIGKILL") and status == -signal.SIGKILL):
+        return RunStopped(
+            f"The worker process was killed while it loaded the model, probably for want of memory. {FREE_MEMORY}"
+        )
+    return RunStopped(
+        f"The worker process died while it loaded the model ({last_words or 'it gave no reason'}). "
+        "Use workers=0 to run in this process."
+    )
+
+
 class ChildPool(SingleWorker):
     """At most one child process at a time. `numbers` gives each a worker's number."""
 
@@ -176,6 +191,8 @@ class ChildPool(SingleWorker):
 
     def _see_start(self, current: _Child, reply: Reply | None) -> None:
         """Takes a child's first reply. One that died while starting is tried again a few times."""
+        if reply and LOW_MEMORY.search(reply.error):
+            raise RunStopped(f"The worker process ran out of memory while it loaded the model. {FREE_MEMORY}")
         if reply and reply.error:
             raise ExperimentError(f"The worker process could not load the model. {reply.error}")
         if reply:
@@ -186,10 +203,7 @@ class ChildPool(SingleWorker):
         self._end()
         self._failed_starts += 1
         if self._failed_starts >= MAX_FAILED_STARTS:
-            raise ExperimentError(
-                f"The worker process died while it loaded the model ({last_words or 'it gave no reason'}). "
-                "Use workers=0 to run in this process."
-            )
+            raise _start_failure(current.process.wait(), last_words)
 
     def call(self, worker: int, method: str, *arguments: Any) -> Any:
         if not (self._child and self.has(worker)):

@@ -1,5 +1,6 @@
 """Where shards run: the interface, and its simplest form, this process."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from orchestrator.execution.worker import Worker
 
 POLL_SECONDS = 0.2
 NODE_LOST, OUT_OF_MEMORY = "its node was lost", "out of memory"  # reasons of a `WorkerCrash`
+LOW_MEMORY = re.compile(r"running low on memory|\bMemoryError\b|_ArrayMemoryError")  # in the text of an error
 MEMORY_ADVICE = "Use fewer workers (workers=N), make the model hold less, or give each node more memory per CPU."
 
 

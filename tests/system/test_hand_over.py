@@ -14,7 +14,8 @@ import pytest
 from support import assert_same, orchestrate, quick, start, wait_until, write
 
 from engines.collector import ResultCollector
-from orchestrator import ExperimentError, load
+from orchestrator import load
+from orchestrator.errors import RunStopped
 from orchestrator.execution import context, exact_jobs
 from orchestrator.execution.cpus import available_cpus
 from orchestrator.execution.hand_over import HandOver
@@ -318,9 +319,17 @@ def test_without_fork_the_child_is_a_new_interpreter(monkeypatch):
     assert not psutil.Process().children(recursive=True)
 
 
-def test_a_model_that_dies_as_the_child_loads_it_says_so():
-    write("dies.py", "import m, os\nif m.PLACE == 'child':\n    os._exit(1)\ndef model(rng):\n    return 1")
-    with pytest.raises(ExperimentError, match=r"died while it loaded the model.*workers=0"):
+@pytest.mark.parametrize(
+    ("death", "message"),
+    [
+        ("os._exit(1)", r"died while it loaded the model.*workers=0"),
+        ("os.kill(os.getpid(), 9)", r"killed while it loaded the model.*memory.*workers=0"),
+        ("raise MemoryError", r"ran out of memory while it loaded the model.*workers=0"),
+    ],
+)
+def test_a_model_that_dies_as_the_child_loads_it_says_so(death, message):
+    write("dies.py", f"import m, os\nif m.PLACE == 'child':\n    {death}\ndef model(rng):\n    return 1")
+    with pytest.raises(RunStopped, match=message):
         quick("dies.py:model", workers="auto")
 
 

@@ -22,6 +22,7 @@ from orchestrator.config.packaged import PRODUCT
 from orchestrator.errors import ExperimentError, RunStopped
 from orchestrator.execution.crash_record import CrashReport
 from orchestrator.execution.pool import (
+    LOW_MEMORY,
     MEMORY_ADVICE,
     NODE_LOST,
     OUT_OF_MEMORY,
@@ -36,7 +37,7 @@ from orchestrator.execution.pool import (
 )
 from orchestrator.execution.ray.actor import Actor
 from orchestrator.execution.ray.demand import Demand
-from orchestrator.execution.ray.diagnosis import LOW_MEMORY, Diagnosis, last_line
+from orchestrator.execution.ray.diagnosis import Diagnosis, last_line
 from orchestrator.execution.ray.shipping import Shipment
 from orchestrator.execution.shards import GroupFailure, Outcome, Shard
 from orchestrator.execution.worker_setup import Setup
@@ -44,7 +45,8 @@ from orchestrator.execution.worker_setup import Setup
 RECOUNT_SECONDS, PENDING_SECONDS = 2.0, 30.0
 MAX_FAILED_STARTS = 3
 # Any worker can answer these methods of `Worker`, so a call whose node is lost is made again on another.
-MOVABLE_CALLS = frozenset({"check_fresh", "has_changed_state", "failure_on_stock", "timed_sample", "time_stock"})
+# `time_simpy` is not among them, since its two sides must be timed on one machine.
+MOVABLE_CALLS = frozenset({"check_fresh", "has_changed_state", "failure_on_stock", "timed_sample"})
 
 
 @dataclass

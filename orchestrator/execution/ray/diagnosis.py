@@ -25,11 +25,10 @@ from ray.exceptions import (
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from orchestrator.execution.crash_record import CrashReport, read_crash_report
-from orchestrator.execution.pool import NODE_LOST, OUT_OF_MEMORY, WorkerCrash
+from orchestrator.execution.pool import LOW_MEMORY, NODE_LOST, OUT_OF_MEMORY, WorkerCrash
 
 MAX_PROBES = 3
 PROBE_SECONDS = 180.0  # well beyond the time that Ray takes to declare a silent node dead
-LOW_MEMORY = re.compile(r"running low on memory|\bMemoryError\b|_ArrayMemoryError")
 
 
 def last_line(error: BaseException) -> str:
