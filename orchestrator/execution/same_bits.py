@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from orchestrator.common import arrow
 from orchestrator.store.parts import concatenate
-from orchestrator.store.rows import Rows, _by_output, differing_outputs
+from orchestrator.store.rows import Rows, by_output, differing_outputs
 
 
 def outputs_with_other_bits(first: Rows, second: Rows) -> list[str]:
@@ -13,7 +13,7 @@ def outputs_with_other_bits(first: Rows, second: Rows) -> list[str]:
     names = differing_outputs(first, second)
     if "failures" in first or "failures" in second:
         return names
-    one, other = _by_output(first), _by_output(second)
+    one, other = by_output(first), by_output(second)
     return names + [name for name in one if name not in names and not _has_same_floats(one[name], other[name])]
 
 

@@ -40,7 +40,7 @@ def stored_rows(folder: "Folder", engine: str, point: int, replication: int) -> 
     return rows_of(((kind, folder.read(file["path"])) for kind, file in files), point, replication)
 
 
-def _by_output(rows: Mapping[str, pa.Table]) -> dict[str, pa.Table]:
+def by_output(rows: Mapping[str, pa.Table]) -> dict[str, pa.Table]:
     """Splits a replication's rows into a table for each output, under the name that messages give it."""
     import pyarrow.compute as pc  # A worker that compares nothing need not wait for it.
 
@@ -79,9 +79,9 @@ def differing_outputs(first: Rows, second: Rows) -> list[str]:
     """The outputs on which two runs of a replication disagree. Two failures agree, whatever their messages."""
     if "failures" in first or "failures" in second:
         return [] if "failures" in first and "failures" in second else [FAILURE]
-    one, other = _by_output(first), _by_output(second)
+    one, other = by_output(first), by_output(second)
     return [name for name in {**one, **other} if not _is_same(one.get(name), other.get(name))]
 
 
 def output_names(rows: Rows) -> list[str]:
-    return list(_by_output(rows))
+    return list(by_output(rows))
