@@ -71,6 +71,10 @@ def _option_names(engine: Mapping[str, Any]) -> list[str]:
     return list(option_defaults("engine", engine["name"]))
 
 
+def _names_folder(stage: Any) -> bool:
+    return isinstance(stage, Mapping) and "folder" in stage
+
+
 def _variant_field(key: str) -> str | None:
     return SECTIONS[key].variant_field if key in SECTIONS else None
 
@@ -276,6 +280,8 @@ class Request:
             variants = [each.get(field) for each in (tree.get(key), value) if isinstance(each, Mapping)]
             if len(variants) == 2 and all(variants) and variants[0] != variants[1]:
                 tree[key] = None  # Another method's options do not carry over.
+        if f"{key}." in STAGE_PREFIXES and any(map(_names_folder, (tree.get(key), value))):
+            tree[key] = None  # A results folder takes the place of a stage, and the reverse; their keys do not mix.
         if isinstance(value, Path) and "." not in key:
             value = str(value)
         holder = {key: value}

@@ -35,7 +35,7 @@ def with_upstream_values(experiment: Experiment, reporter: Progress) -> Experime
     if "folder" not in (given := experiment.pending[1]):
         raise ExperimentError(
             "This experiment takes parameters from an upstream stage, which `profile` does not run. Run that stage, "
-            "and add `upstream=null upstream=FOLDER` to put its results in its place. To profile that stage itself, "
+            "and add `upstream=FOLDER` to put its results in its place. To profile that stage itself, "
             "give its own file or model."
         )
     from orchestrator.features.upstream.feeding import feed, open_upstream

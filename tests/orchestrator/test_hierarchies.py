@@ -294,3 +294,12 @@ def test_the_campaign_finds_fog_and_both_methods_return_the_calibrations_losses(
     found = results.weighted.query("output == 'red_losses' and `config.grouping` == 'scenarios'")["mean"].tolist()
     assert found[0] == pytest.approx(truth["mean"], rel=1e-6)
     assert abs(found[1] - truth["mean"]) < 4 * truth["sd"] / np.sqrt(200)
+
+
+def test_a_folder_on_the_command_line_replaces_the_files_own_stage(cli):
+    write("two.py", "def first(level: float = 1.0):\n    return level\ndef second(a):\n    return 2 * a")
+    write("two.yaml", "model: two.py:second\ninputs: {a: value}\nupstream: {model: 'two.py:first', replications: 2}")
+    quick("two.py:first", params={"level": 5.0}, replications=2, output="earlier")
+    reply = cli("run", "two.yaml", "upstream=earlier", "replications=2", "output=later", *HERE)
+    assert reply.status == 0, reply.err
+    assert load("later").summary["mean"].tolist() == [10]
