@@ -131,6 +131,10 @@ class Request:
                 f"{groups:,} combinations of config groups pass the limit of 1,000. Sweep values instead."
             )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process composes it anew, since Hydra's loader relies on what it has registered in this one."""
+        return Request, (self.file, self._arguments, self._keys, self._home)
+
     def _standing(self, given: list[Override]) -> list[Override]:
         """The last override wins, so a sweep is dropped if a later one leaves nothing of it."""
 

@@ -1,7 +1,7 @@
 """Takes a profile: starts the workload in a child process, samples it, and ends it.
 
-The child is forked before the model is loaded, while this process has no threads. A crash, or a replication that never
-ends, then costs only the child.
+The child starts before the model is loaded: as a fork where that is safe, and otherwise as a new interpreter. A crash,
+or a replication that never ends, then costs only the child.
 """
 
 import math
@@ -11,9 +11,11 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from engines.runtime.forks import is_fork_safe
 from orchestrator.common.processes import end_processes
 from orchestrator.config.request import Request
 from orchestrator.errors import ExperimentError, RunStopped
@@ -43,22 +45,23 @@ class Profile(NamedTuple):
     why_without_py_spy: str  # empty if py-spy gave the lines
 
 
+def _serve(parents_end: Connection, *arguments: Any) -> None:
+    parents_end.close()  # Otherwise the child would not notice if its parent died.
+    workload.serve(*arguments)
+
+
 class _Child:
     """The parent's end of the workload's process."""
 
     def __init__(
         self, request: Request, budget: Budget, why_stock: str, folder: Path, note: Callable[[str], None]
     ) -> None:
-        context = multiprocessing.get_context("fork")
+        context: Any = multiprocessing.get_context("fork" if is_fork_safe() else "spawn")
         self._folder, self._note = folder, note
         self._pipe, theirs = context.Pipe()
-        self.process = context.Process(target=self._serve, args=(request, budget, why_stock, folder, theirs))
+        self.process = context.Process(target=_serve, args=(self._pipe, request, budget, why_stock, folder, theirs))
         self.process.start()
         theirs.close()
-
-    def _serve(self, *arguments: Any) -> None:
-        self._pipe.close()  # Otherwise the child would not notice if its parent died.
-        workload.serve(*arguments)
 
     def go_on(self) -> None:
         self._pipe.send(None)

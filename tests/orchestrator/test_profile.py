@@ -4,6 +4,8 @@ import bisect
 import importlib
 import os
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -141,6 +143,22 @@ def test_without_py_spy_the_timer_still_gives_a_profile(monkeypatch):
     profile, costs, _ = profiled()
     assert "no-py-spy" in profile.why_without_py_spy
     assert shares.by_kind(costs)["random draws"] > 0.7
+
+
+def test_where_a_fork_is_unsafe_a_new_interpreter_is_profiled():
+    write("m.py", "def model(rng, n: int = 1):\n    return sum(rng.random() for _ in range(n))")
+    write("m.yaml", "defaults: [_self_]\nmodel: m.py:model")
+    script = """
+import threading, time
+from orchestrator.cli import main
+if __name__ == "__main__":
+    threading.Thread(target=time.sleep, args=(600,), daemon=True).start()
+    raise SystemExit(main(["profile", "m.yaml", "params.n=500"]))
+"""
+    write("script.py", script)
+    done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr
+    assert "m.py:2" in done.stdout
 
 
 def test_a_lines_time_is_divided_among_its_native_calls():
