@@ -26,6 +26,7 @@ from orchestrator.tracking.protocol import (
     database_of,
     is_local,
 )
+from orchestrator.tracking.redaction import redacted
 
 MAX_ARTIFACT_BYTES = 20 << 20
 MAX_FIRST_TAGS = 50
@@ -209,7 +210,8 @@ class MlflowSync:
         self.step("artifacts")
         if path.is_file():
             if path.stat().st_size <= MAX_ARTIFACT_BYTES:
-                self.client.log_artifact(self._parent.info.run_id, str(path))
+                with redacted(path) as file:
+                    self.client.log_artifact(self._parent.info.run_id, str(file))
         elif 0 < sum(each.stat().st_size for each in path.glob("*")) <= MAX_ARTIFACT_BYTES:
             self.client.log_artifacts(self._parent.info.run_id, str(path), path.name)
 

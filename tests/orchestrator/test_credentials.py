@@ -1,5 +1,6 @@
 """Credentials in a tracking URI are told from its address, and a folder holds none."""
 
+import html
 import json
 import random
 import subprocess
@@ -8,9 +9,12 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 import pytest
+import yaml
 from support import write
 
 from orchestrator.common.credentials import arguments_without_credentials, for_client, scrubbed, without_credentials
+from orchestrator.common.yaml_text import to_yaml
+from orchestrator.tracking.redaction import redacted
 from orchestrator.tracking.trust import UnconfirmedStore, trusted_uri
 
 FORMS = {
@@ -121,3 +125,20 @@ def test_a_script_is_stored_without_its_credentials(cli):
     assert Path("out/model.pkl").exists()
     assert files_with("s3cret", "out") == []
     assert cli("resume", "out", "replications=5").status == 0
+
+
+@pytest.mark.parametrize(("uri", "public"), FORMS.items())
+def test_what_the_first_release_left_in_a_folder_is_not_uploaded(uri, public):
+    def config(uri):
+        tracking = {"enabled": True, "uri": uri, "experiment": None}
+        stage = {"tracking.uri": uri, "upstream": {"tracking": {"uri": uri}}}
+        return {"params": {"uri": "s3://bucket/file?part=2"}, "upstream": stage, "tracking": tracking}
+
+    text = to_yaml(config(uri))
+    Path("config.yaml").write_text(text)
+    Path("report.html").write_text(f"<details><summary>Config</summary><pre>{html.escape(text)}</pre></details>")
+    with redacted(Path("config.yaml")) as copy, redacted(Path("report.html")) as page:
+        assert (copy.name, page.name) == ("config.yaml", "report.html")
+        assert yaml.safe_load(copy.read_text()) == config(public)
+        assert html.escape(copy.read_text()) in page.read_text()
+    assert Path("config.yaml").read_text() == text
