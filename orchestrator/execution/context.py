@@ -120,6 +120,11 @@ class RunContext:
             return self.pool.actor_pool if self.pool.has_taken_over else None
         return self.pool if self.needs_actors else None  # type: ignore[return-value]
 
+    def is_first_worker(self, worker: int) -> bool:
+        """Whether this is the worker that a run begins with alone, or one that has replaced it after a crash."""
+        pool = self.pool.first if isinstance(self.pool, HandOver) else self.pool
+        return self.experiment.config.workers == 1 or (isinstance(pool, SingleWorker) and pool.has(worker))
+
     def consider_actors(self, seconds_left: float, most: int) -> None:
         """Starts Ray in the background if this much work repays it. `most` is how many actors the work could use."""
         threshold = WORTH_RAY_SECONDS * (1 if self._needs_child else DRIVER_FACTOR)

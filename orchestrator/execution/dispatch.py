@@ -196,7 +196,8 @@ class Dispatch:
         self._worked_s += outcome.seconds
         for note in outcome.notes:
             self.reporter.note(note)
-        self.context.shared_files.see(worker, outcome.read_back)
+        # A lone worker and its replacements never run at once, so they count as one user of a scratch file.
+        self.context.shared_files.see(0 if self.context.is_first_worker(worker) else worker, outcome.read_back)
         self.plan.measure(outcome.n_finished, outcome.seconds)
         self.plan.put_back(block.after(outcome.n_finished + bool(outcome.suspended)))
         self.exact_jobs.forget(block.points[: outcome.n_finished], outcome.failures)

@@ -4,7 +4,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from support import quick, write
+from support import assert_same, quick, write
 
 from orchestrator import ExperimentError, load
 from orchestrator.execution.shared_files import ScratchFiles
@@ -59,3 +59,26 @@ def test_what_counts_as_reading_back(steps, is_scratch):
             files.begin()
             steps(file)
     assert set(files.take()) == ({str(Path("data").absolute())} if is_scratch else set())
+
+
+@pytest.mark.slow
+def test_a_child_that_replaces_a_crashed_one_may_use_its_scratch_file():
+    model = """
+import os
+from pathlib import Path
+
+calls = []
+
+def model(rng):
+    Path("scratch.txt").write_text(repr(rng.random()))
+    calls.append(None)
+    if len(calls) == 25 and os.path.exists("armed"):
+        os.remove("armed")
+        os._exit(1)
+    return float(Path("scratch.txt").read_text())
+"""
+    write("crashing.py", model)
+    expected = quick("crashing.py:model", replications=40)
+    Path("armed").touch()
+    assert_same(quick("crashing.py:model", replications=40, workers="auto"), expected)
+    assert not Path("armed").exists()
