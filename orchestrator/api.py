@@ -112,7 +112,7 @@ def run(model: object = None, **overrides: Any) -> "Results":
         workers: The number of Ray actors. 0 runs in this process, where debuggers work. `"auto"` begins at once, and
             moves to actors if the work is long.
         cluster: `"local"` for this machine, `"auto"` for a running Ray cluster, or a cluster's address.
-        timeout: The seconds that one replication may take. It needs actors.
+        timeout: The seconds that one replication may take. It cannot be used with `workers=0`.
         output: The results folder; an existing one is resumed or extended. By default it is a new one under
             `results/NAME/`.
         report: Whether to write `report.html` and its plots.

@@ -1,4 +1,4 @@
-"""Runs shards, whether in an actor or in the driver.
+"""Runs shards, whether in an actor, in the child process or in the driver.
 
 Besides running shards, a worker answers the driver's calls by name (`Pool.call`): it hands over the snapshot of a
 suspended job, checks results in a fresh process, times the conventional engine, and serves as a member of a group.
@@ -49,7 +49,7 @@ MEMBER_AUDIT_SHARE = 0.2
 
 
 class Worker:
-    """One loaded model, with its engines and at most one suspended job. Only an actor has a `recorder`."""
+    """One loaded model, with its engines and at most one suspended job. The driver's has no `recorder`."""
 
     def __init__(
         self,
