@@ -1,6 +1,7 @@
 import gc
 import os
 
+import psutil
 import pytest
 
 
@@ -18,6 +19,13 @@ def private_environment(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def new_processes():
+    """Lists this process's descendants, less those that earlier tests left, such as the kept logging process."""
+    earlier = set(psutil.Process().children(recursive=True))
+    return lambda: [each for each in psutil.Process().children(recursive=True) if each not in earlier]
 
 
 @pytest.fixture

@@ -662,7 +662,7 @@ def _read_run_wide(value_of: Lookup) -> dict[str, Any]:
     if values["output"]:
         values["output"] = os.path.abspath(values["output"])
     if values["workers"] == 0 and values["timeout"]:
-        raise ExperimentError("timeout needs actors, which can be stopped, and workers=0 has none. Drop one of them.")
+        raise ExperimentError("timeout needs a worker that can be stopped, and workers=0 has none. Drop one of them.")
     if values["workers"] == 0 and values["cluster"] != "local":
         raise ExperimentError("workers=0 runs in this process, so it cannot use a cluster. Drop one of them.")
     return values

@@ -6,7 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import psutil
 import pytest
 from support import ROOT, quick, write
 
@@ -49,13 +48,13 @@ def assert_engines_agree(results):
     assert len(first)
 
 
-def test_the_past_runs_once_for_designs_that_share_it():
+def test_the_past_runs_once_for_designs_that_share_it(new_processes):
     grid = {"size": [1, 2], "choice": ["a", "bb", "ccc"]}
     assert (
         quick("m.py:model", grid=grid, engine="clone", replications=4, output="out").folder / "model.log"
     ).read_text() == "past\n" * 8
     assert_engines_agree(quick("m.py:model", grid=grid, engine="replicate", replications=4, output="out"))
-    assert not psutil.Process().children()
+    assert not new_processes()
     write("data.txt", "987")
     with pytest.raises(ExperimentError, match=r"data\.txt"):
         quick("m.py:model", grid=grid, engine="clone", replications=5, output="out")
@@ -67,7 +66,7 @@ def test_the_simpy_example():
 
 
 @pytest.mark.filterwarnings("ignore:.*failed under")
-def test_a_copy_that_dies_is_one_failed_replication():
+def test_a_copy_that_dies_is_one_failed_replication(new_processes):
     results = quick(
         "m.py:model",
         grid={"choice": ["a", "crash", "hang", "raise", "bb"]},
@@ -78,7 +77,7 @@ def test_a_copy_that_dies_is_one_failed_replication():
     )
     assert results.failures["kind"].tolist() == ["crash"] * 2 + ["timeout"] * 2 + ["exception"] * 2
     assert results.replications["point"].tolist() == [0, 0, 4, 4]
-    assert not psutil.Process().children()
+    assert not new_processes()
 
 
 BRIEF = """

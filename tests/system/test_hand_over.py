@@ -109,7 +109,7 @@ def expected_x(replications=3000):
     return quick("m.py:model", replications=replications, isolate=False).replications["outputs.x"]
 
 
-def test_the_child_the_actors_and_both_give_the_same_bits():
+def test_the_child_the_actors_and_both_give_the_same_bits(new_processes):
     environment = dict(os.environ)
     results = []
     for workers, is_slow, where in [
@@ -121,7 +121,7 @@ def test_the_child_the_actors_and_both_give_the_same_bits():
         touch(*["slow_child"] * is_slow)
         results.append(quick("m.py:model", replications=3000, workers=workers))
         assert places() == where
-        assert not psutil.Process().children(recursive=True)
+        assert not new_processes()
     assert_same(results[0], results[1])
     assert_same(results[0], results[2])
     assert results[0].replications["outputs.x"].equals(expected_x())
@@ -226,7 +226,7 @@ def test_many_small_plans_add_up_and_stages_share_one_instance(monkeypatch):
     assert_same(results, quick("last.py:model", **config))
 
 
-def test_if_ray_cannot_start_the_child_does_it_all(monkeypatch, capsys):
+def test_if_ray_cannot_start_the_child_does_it_all(monkeypatch, capsys, new_processes):
     monkeypatch.setattr(context, "WORTH_RAY_SECONDS", 0.5)
     monkeypatch.setenv("RAY_OVERRIDE_RESOURCES", "no JSON")
     note = head.start_failure
@@ -236,7 +236,7 @@ def test_if_ray_cannot_start_the_child_does_it_all(monkeypatch, capsys):
     assert "The run goes on in one process. Ray could not start here" in capsys.readouterr().err
     assert (places(), results.performance["workers"].tolist()) == ({"child"}, [1])
     assert results.replications["outputs.x"].equals(expected_x())
-    assert not psutil.Process().children(recursive=True)
+    assert not new_processes()
 
 
 def test_the_callers_own_ray_takes_over_and_is_left_running():
@@ -309,14 +309,14 @@ def test_actors_take_over_from_the_driver(engine, monkeypatch):
         assert results.summary["mean"].tolist() == pytest.approx(expected.summary["mean"].tolist(), rel=1e-12)
 
 
-def test_without_fork_the_child_is_a_new_interpreter(monkeypatch):
+def test_without_fork_the_child_is_a_new_interpreter(monkeypatch, new_processes):
     expected = expected_x(5)
     monkeypatch.delattr(os, "fork")
     touch("faults")
     with pytest.warns(UserWarning, match="1 of 5 replications failed"):
         results = quick("m.py:model", replications=5, workers="auto")
     assert results.replications["outputs.x"].tolist() == expected.drop(1).tolist()
-    assert not psutil.Process().children(recursive=True)
+    assert not new_processes()
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from orchestrator.execution.cpus import available_cpus
 pytestmark = pytest.mark.slow
 
 
-def test_the_clinic_is_bit_identical_for_any_workers():
+def test_the_clinic_is_bit_identical_for_any_workers(new_processes):
     first, *others = (
         quick(ROOT / "examples" / "staffing.yaml", replications=12, workers=workers) for workers in (0, 1, 2)
     )
@@ -28,7 +28,7 @@ def test_the_clinic_is_bit_identical_for_any_workers():
         assert first.table("patients").equals(other.table("patients"))
         assert first.series("queue_by_hour").equals(other.series("queue_by_hour"))
         assert other.performance["workers"].tolist() == [workers]
-    assert not psutil.Process().children(recursive=True)
+    assert not new_processes()
 
 
 def alive(processes):
