@@ -76,6 +76,7 @@ def _search_noisy(simulator: Simulator) -> Found:
                 explore(explored, designs, max(int(EXPLORING * budget / (2 * designs)), 1), selecting)
         region = _refine(explored, budget, selecting, cautions[0])
 
+    simulator.require_design()
     fitted = region.expected(region.best(cautions)) if region else {}
     finalists = _finalists(explored, region, list(fitted))
     final = Samples(simulator, FRESH // 2)

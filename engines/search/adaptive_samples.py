@@ -9,7 +9,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from engines.search.problem import Problem, Step
+from engines.errors import ModelError
+from engines.search.problem import REFUSED, Problem, Step
 from engines.search.space import Position
 
 # In standard errors of the slacks: contenders are the best as they look, with caution, and with the benefit of doubt.
@@ -27,7 +28,7 @@ class Simulator:
         self.left = budget
         self.numbers: dict[Position, int] = {}  # of the designs tried
         self.is_allowed = problem.is_allowed
-        self.forbidden: set[Position] = set()  # They break a constraint on parameters alone.
+        self.forbidden: set[Position] = set()  # They are refused, or break a constraint on parameters alone.
         self.steps: list[Step] = []
         self._add = problem.add
 
@@ -35,9 +36,21 @@ class Simulator:
         """Makes designs of these positions, and returns those that meet the constraints on parameters alone."""
         if new := [position for position in positions if position not in self.numbers]:
             self.numbers.update(zip(new, self._add([self.space.values(position) for position in new]), strict=True))
-            if self.is_allowed:
-                self.forbidden.update(each for each in new if not self.is_allowed(self.numbers[each]))
+            self.forbidden.update(filter(self.is_forbidden, new))
         return [position for position in positions if position not in self.forbidden]
+
+    def is_forbidden(self, position: Position) -> bool:
+        """Whether a design that has been asked for is not to be simulated."""
+        number = self.numbers[position]
+        return number == REFUSED or (self.is_allowed is not None and not self.is_allowed(number))
+
+    def require_design(self) -> None:
+        """Raises if every design that was asked for has been refused, which leaves nothing to pick."""
+        if set(self.numbers.values()) == {REFUSED}:
+            raise ModelError(
+                f"All {len(self.numbers):,} designs that the search tried were refused. Narrow search.ranges, or "
+                "search one part and the gap to the other."
+            )
 
     def run(self, positions: Sequence[Position], replications: range) -> np.ndarray:
         """The outputs of distinct designs on common replications. A forbidden design is not run, and has NaN."""
@@ -56,7 +69,8 @@ class Simulator:
 
     def note(self, leader: Position, cost: float) -> None:
         """Adds a step to the trajectory."""
-        self.steps.append(Step(self.numbers[leader], float(cost) if np.isfinite(cost) else np.inf))
+        if self.numbers[leader] != REFUSED:
+            self.steps.append(Step(self.numbers[leader], float(cost) if np.isfinite(cost) else np.inf))
 
 
 class Samples:
@@ -95,9 +109,12 @@ class Samples:
         """If every design so far was forbidden, forgets them and forbids no more, so that the nearest can be found."""
         if not self.simulator.forbidden.issuperset(self.outputs) or not self.outputs:
             return False
+        if self.simulator.is_allowed is None:  # They were all refused, which cannot be lifted.
+            return False
         self.simulator.is_allowed = None
         for each in (self.simulator.forbidden, self.simulator.steps, self.raw, self.outputs):
             each.clear()
+        self.simulator.forbidden.update(filter(self.simulator.is_forbidden, self.simulator.numbers))
         return True
 
     def has_failed(self, position: Position) -> bool:

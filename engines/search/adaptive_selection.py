@@ -120,6 +120,7 @@ def _most_promising(samples: Samples, verdicts: Verdicts, means: Outputs, sizes:
 def select_exact(samples: Samples) -> Found:
     """The best of all designs tried, whose outputs have no noise."""
     simulator = samples.simulator
+    simulator.require_design()
     if not simulator.problem.slacks:
         return _answer(samples, samples.ranked())
     positions = [each for each in samples.outputs if each not in simulator.forbidden]

@@ -8,6 +8,7 @@ import numpy as np
 from engines.search.space import Space
 
 FRESH = 2**31  # Searches stay below this replication, and their picks are estimated from it on.
+REFUSED = -1  # in place of the number of a design that cannot be made
 TOO_CLOSE = "too close to tell"  # a flag
 CONTRADICTED = "contradicted"  # a flag: fresh replications disagree with the search
 UNDECIDED = "a contender is undecided"  # a flag: the pick, or a design that may be better, has no verdict
@@ -61,7 +62,7 @@ class Problem(NamedTuple):
     unresolved: Callable[[Sequence[int]], np.ndarray] | None = None
     is_allowed: Callable[[int], bool] | None = None  # whether a design meets the constraints on parameters alone
     space: Space | None = None  # where an adaptive search may look
-    # Makes designs of parameter values, and returns their numbers. The same values get the same number.
+    # Makes designs of parameter values, and returns their numbers, or REFUSED. The same values get the same number.
     add: Callable[[list[dict[str, Any]]], list[int]] | None = None
     fresh: int = 0  # replications that each pick gets after the search, for which an adaptive search leaves room
 

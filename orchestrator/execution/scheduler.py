@@ -155,6 +155,8 @@ class Scheduler(RunContext):
                 yield
             finally:
                 self.add_points = self._advance = None
+                if refusals := growth.refusals:
+                    self.reporter.note(f"Designs left out as refused: {len(refusals):,}. The first: {refusals[0]}")
         growth.finish()
 
     @contextmanager

@@ -74,6 +74,10 @@ def _item(parameter: Parameter, place: int) -> Parameter:
     return Parameter(kind, value.item() if isinstance(value, np.generic) else value)
 
 
+class Refused(ExperimentError):
+    """A parameter's own class raised an error for the values of its parts."""
+
+
 class Builder:
     """Builds the parameters of one model. It never changes a default, or an object that it is given."""
 
@@ -332,7 +336,7 @@ class Builder:
             return record.make(arguments, attributes)
         except Exception as error:
             reason = " ".join(str(error).split("For further information")[0].split())
-            raise ExperimentError(f"{kind.__name__} refuses {name}={brief(unedited(given))}: {reason}") from None
+            raise Refused(f"{kind.__name__} refuses {name}={brief(unedited(given))}: {reason}") from None
 
     def _field_name(self, step: Any, kind: Any, fields: Mapping[str, Parameter], name: str) -> str:
         if step in fields:

@@ -6,8 +6,9 @@ every check of a model, an engine or an input file see what the search may ask f
 """
 
 import dataclasses
+import itertools
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from engines.modelling.model import Model
@@ -20,13 +21,15 @@ from orchestrator.config.schema import Search
 from orchestrator.config.settings import Settings
 from orchestrator.errors import ExperimentError
 from orchestrator.experiment.names import flattened, split_name
-from orchestrator.experiment.parts import Builder
+from orchestrator.experiment.parts import Builder, Refused
 from orchestrator.experiment.points import Point, full_key, points_at, shown_parts, with_parts_shown
 from orchestrator.experiment.ranges import ends_of, long_forms, read_range
 from orchestrator.loading.encoding import canonical
 from orchestrator.loading.labels import labels
 
 CHOICES, RANGES = "search.choices.", "search.ranges."
+MAX_CORNERS = 1024  # that are tried for a first probe
+Places = dict[str, int]  # the place of a probe's value on each axis
 
 
 class Choice(NamedTuple):
@@ -93,17 +96,23 @@ def open_space(
     axes = {name: ends_of(each) for name, each in ranges.items()} | listed
     limits.check_points(sum(map(len, axes.values())), "search.choices")
 
-    # The first probe has the first value of every axis, and each of the others differs from it in one.
-    first = dict.fromkeys(axes, 0)
-    places = [first, *({**first, name: place} for name in axes for place in range(1, len(axes[name])))]
     swept = {f"params.{name}": values for name, values in axes.items()}
-    rows = [{f"params.{name}": axes[name][place] for name, place in each.items()} for each in places]
-    probes = points_at(request, builder, swept, rows, fed)
+
+    def expand(places: Sequence[Places]) -> list[Point]:
+        rows = [{f"params.{name}": axes[name][place] for name, place in each.items()} for each in places]
+        return points_at(request, builder, swept, rows, fed)
+
+    parts = [name for name in axes if split_name(name, model)[1]]
+    places = _probed_places({name: len(values) for name, values in axes.items()}, parts, expand)
+    probes = expand(places)
 
     choices = {}
     for name, values in listed.items():
-        own = [probes[0], *(probe for probe, each in zip(probes, places, strict=True) if each[name])]
-        choices[name] = [_choice(name, value, probe, model) for value, probe in zip(values, own, strict=True)]
+        if name in parts:
+            choices[name] = [Choice(unedited(value)) for value in values]
+        else:
+            own = [probes[0], *(probe for probe, each in zip(probes, places, strict=True) if each[name])]
+            choices[name] = [_whole_choice(name, probe) for probe in own]
     space = SearchSpace(probes[0].params, ranges, choices, list(shown_parts(request, builder, swept)))
     designs = [
         {name: axes[name][place] if name in ranges else place for name, place in each.items()} for each in places
@@ -112,6 +121,34 @@ def open_space(
     for made, expanded in zip(points, probes, strict=True):
         _check_same(made, expanded)
     return dataclasses.replace(space, choices={name: _distinct(each) for name, each in choices.items()}), points
+
+
+def _probed_places(
+    sizes: Mapping[str, int], parts: Sequence[str], expand: Callable[[Sequence[Places]], object]
+) -> list[Places]:
+    """The first probe has the first value of every axis, and each of the others differs from it in one.
+
+    A class may refuse some combinations of its `parts`. The first probe is then another corner, and those of the others
+    that it refuses are left out. If it refuses every corner, the first stays, so that expanding it gives the error.
+    """
+
+    def is_accepted(places: Places) -> bool:
+        try:
+            expand([places])
+        except Refused:
+            return False
+        return True
+
+    first = dict.fromkeys(sizes, 0)
+    if parts:
+        combinations = itertools.islice(itertools.product(*(range(sizes[name]) for name in parts)), MAX_CORNERS)
+        corners = (first | dict(zip(parts, each, strict=True)) for each in combinations)
+        first = next(filter(is_accepted, corners), first)
+    probed = [first]
+    for name, size in sizes.items():
+        others = [first | {name: place} for place in range(size) if place != first[name]]
+        probed += filter(is_accepted, others) if name in parts else others
+    return probed
 
 
 def _listed_values(
@@ -164,9 +201,7 @@ def _check_names(request: Request, tree: Mapping[str, Any], model: Model, names:
             )
 
 
-def _choice(name: str, given: Any, probe: Point, model: Model) -> Choice:
-    if split_name(name, model)[1]:
-        return Choice(unedited(given))
+def _whole_choice(name: str, probe: Point) -> Choice:
     if name not in probe.params:
         raise ExperimentError(f"{name} holds several constants. Search each by its own name, as in {name}.NAME.")
     return Choice(probe.params[name], probe.config.get(name))

@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 
 from engines.errors import ModelError, brief
+from engines.search.problem import REFUSED
 from orchestrator.config.packaged import BOUNDS
 from orchestrator.config.settings import Settings
 from orchestrator.errors import ExperimentError, RunStopped
 from orchestrator.experiment.experiment import Experiment
-from orchestrator.experiment.parts import Builder
+from orchestrator.experiment.parts import Builder, Refused
 from orchestrator.experiment.points import Point, fill_defaults, with_parts_shown, with_settings
 from orchestrator.loading.encoding import SIMPLE, canonical
 from orchestrator.store.definition import PointLog, save_points
@@ -63,6 +64,7 @@ class Growth:
         self._settings = experiment.points[0].settings
         self._texts: dict[int, tuple[Any, str]] = {}
         self._log: PointLog | None = None
+        self.refusals: list[str] = []  # the reason for each design that a parameter's class refused
         self._restore_modules()
         # After the last point with work come only probes, and designs whose results a check has discarded. They are
         # dropped, so that the numbering does not depend on when the run was stopped or checked.
@@ -74,10 +76,13 @@ class Growth:
             self._numbers.setdefault(self._identity(point), number)
 
     def add(self, designs: Sequence[Mapping[str, Any]]) -> list[int]:
-        """The number of each design's point. Those that are new are stored first."""
+        """The number of each design's point. Those that are new are stored first. A refused one has no point."""
         self._restore_modules()
         first, numbers = len(self._points), []
         for point in map(self._point, designs):
+            if point is None:
+                numbers.append(REFUSED)
+                continue
             number = self._numbers.setdefault(self._identity(point), len(self._points))
             if number == len(self._points):
                 self._points.append(point)
@@ -102,9 +107,12 @@ class Growth:
         if editor := self._experiment.model.editor:
             editor.restore()
 
-    def _point(self, design: Mapping[str, Any]) -> Point:
+    def _point(self, design: Mapping[str, Any]) -> Point | None:
         try:
             return self._space.point(design, self._builder, self._settings)
+        except Refused as error:
+            self.refusals.append(str(error))
+            return None
         except (ExperimentError, ModelError) as error:
             ranged = brief({name: design[name] for name in self._space.ranges})
             raise RunStopped(

@@ -226,11 +226,27 @@ def test_other_choices_keep_the_stored_designs_and_their_numbers():
         searched({"doctors": [1, 20]}, seed=1, output="out")
 
 
-def test_values_that_the_model_refuses_together_stop_the_search_with_the_way_out():
-    write("pair.py", MODEL.replace("self.low >= self.high", "self.low + self.high > 10"))
-    search = {"name": "adaptive", "ranges": {"policy.low": [1, 8], "policy.high": [2, 9]}}
-    with pytest.raises(ExperimentError, match=r"The search reached .*policy.low.* Narrow search.ranges"):
-        quick("pair.py:clinic", objective="cost", search=search)
+@pytest.mark.parametrize(
+    "high, constraints", [(8, None), (40, None), (40, ["policy.low < policy.high", "other < 200"])]
+)
+def test_values_that_a_class_refuses_together_are_left_out(high, constraints):
+    ranges = {"policy.low": [2, high], "policy.high": [2, high]}  # The first corner is refused too.
+    objective = "cost + 5 * abs(policy.low - 6) + 9 * abs(policy.high - 5)"
+    results = searched(ranges, budget=1000, objective=objective, constraints=constraints, output="out")
+    assert results.best.loc[0, ["config.policy.low", "config.policy.high"]].tolist() == [4, 5]
+    rows = results.replications
+    assert (rows["config.policy.low"] < rows["config.policy.high"]).all()
+    assert len(rows) <= 1000 and results.failures.empty
+    again = searched(ranges, budget=1000, objective=objective, constraints=constraints, output="out")
+    pd.testing.assert_frame_equal(again.replications, rows)
+
+
+def test_a_search_whose_designs_are_all_refused_says_so():
+    with pytest.raises(ExperimentError, match="low must be below high"):
+        searched({"policy.low": [5, 8], "policy.high": [2, 4]})
+    write("model.py", MODEL.replace("self.low >= self.high", "self.low != 1"))
+    with pytest.raises(ExperimentError, match="designs that the search tried were refused"):
+        searched({"policy.low": [1, 10**9]})
 
 
 def test_a_model_that_keeps_state_is_searched_again_in_isolation():
