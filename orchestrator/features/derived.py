@@ -14,6 +14,7 @@ from orchestrator.common import arrow
 from orchestrator.features import asked
 from orchestrator.features.base import Tables
 from orchestrator.store.folder import Folder
+from orchestrator.store.parts import concatenate
 from orchestrator.store.writer import parquet_bytes, write_bytes
 from orchestrator.summary.estimates import current_summary
 from orchestrator.summary.inert import inert_doubts
@@ -86,6 +87,17 @@ def _missing_finals(rows: pa.Table) -> Counter[str]:
     return missing
 
 
+def _returned_numbers_vary(folder: Folder, engine: str) -> bool:
+    """Whether any number that the model returned, shown or not, differs between the replications of a point."""
+    table = concatenate(list(folder.stored_parts("replications", engine)))
+    names = [name for name in table.column_names if name.startswith("outputs.")]
+    ranges = table.group_by("point", use_threads=False).aggregate([(name, "min_max") for name in names])
+    return any(
+        pc.any(pc.less(pc.struct_field(each, "min"), pc.struct_field(each, "max"))).as_py()
+        for each in (ranges[f"{name}_min_max"] for name in names)
+    )
+
+
 def _engine_warnings(folder: Folder, engine: str, rows: pa.Table) -> Iterator[str]:
     """Failures, replications that never differ, missing values, and probability that was cut off."""
     failed = folder.failed(engine)
@@ -100,7 +112,8 @@ def _engine_warnings(folder: Folder, engine: str, rows: pa.Table) -> Iterator[st
     sampled = sd[n > 1]
     is_tree = bool(folder.files("distribution", engine))
     is_sometimes_finite = (n > 0) & (n_missing > failed)
-    if len(sampled) and (sampled == 0).all() and not is_sometimes_finite.any() and not is_tree:
+    looks_fixed = len(sampled) and (sampled == 0).all() and not is_sometimes_finite.any() and not is_tree
+    if looks_fixed and not (folder.config.outputs and _returned_numbers_vary(folder, engine)):
         yield (
             f"All replications are identical under {engine}. "
             "Unless the outputs are certain or rare events, the model "

@@ -58,7 +58,10 @@ class Outputs(Feature[schema.Outputs]):
         try_first(scheduler, engine, wanted, lambda: stored_mistakes(experiment, Folder(path), engine, parameters))
 
     def warnings(self, folder: Folder) -> Iterator[str]:
+        from orchestrator.features.text_comparisons import misspelt_texts
+
         for engine in folder.engines:
+            yield from misspelt_texts(folder, engine)
             view = folder.view(engine)
             for mistake in view.mistakes if view and folder.coverage[engine].count else ():
                 yield f"{mistake.message} Its values are missing. `orchestrate resume` can change outputs."
