@@ -10,8 +10,9 @@ from orchestrator.common.console import Block
 from orchestrator.errors import ExperimentError
 from orchestrator.features import FEATURES, asked
 from orchestrator.features.base import Estimates, Verdict
+from orchestrator.features.best import MAX_PICKS
 from orchestrator.store.folder import Folder
-from orchestrator.summary.blocks import summary_blocks
+from orchestrator.summary.blocks import design_blocks, summary_blocks
 from orchestrator.summary.design_table import final_rows
 from orchestrator.summary.formatting import MAX_ROWS, describe_point, estimate, name_column
 
@@ -95,6 +96,16 @@ def is_summary_replaced(folder: Folder) -> bool:
     return has_all_answers(folder) and any(feature.replaces_summary(folder.config) for feature in asked(folder.config))
 
 
+def pick_blocks(folder: Folder, summary: pa.Table) -> Iterator[Block]:
+    """Every output of the picks, for an answer that stands in for the table of the designs and names only one."""
+    finals = final_rows(summary)
+    if not is_summary_replaced(folder) or len(finals["output"].unique()) < 2 or not (points := picks(folder)):
+        return
+    rows = pa.concat_tables(arrow.rows_where(finals, point=point) for point in points[:MAX_PICKS])
+    yield "Every output of these designs, over all their replications. Those that chose a design may flatter it."
+    yield from design_blocks(folder, rows, folder.labels)
+
+
 def answer_blocks(folder: Folder, summary: pa.Table) -> Iterator[Block]:
     """The estimates and then the features' answers. An unfinished run has only its estimates so far."""
     is_complete = has_all_answers(folder)
@@ -105,3 +116,4 @@ def answer_blocks(folder: Folder, summary: pa.Table) -> Iterator[Block]:
             yield from extremes(folder, summary)
     if is_complete:
         yield from feature_blocks(folder, summary)
+        yield from pick_blocks(folder, summary)

@@ -22,11 +22,12 @@ from orchestrator.features.conclusions import (
     extremes,
     feature_blocks,
     has_all_answers,
-    is_answered,
     is_summary_replaced,
+    pick_blocks,
     picks,
     verdicts,
 )
+from orchestrator.features.constraints import Constraints
 from orchestrator.features.derived import result_warnings
 from orchestrator.report.pictures import Picture, Pictures, draw_pictures
 from orchestrator.report.tables import estimate_tables, tag, text_table
@@ -105,12 +106,15 @@ def _findings(folder: Folder, summary: pa.Table, is_brief: bool) -> Iterator[str
     opening: list[Block] = [verdict.text for verdict in verdicts(folder)]
     answers = list(feature_blocks(folder, summary)) if has_all_answers(folder) else []
     is_replaced = is_summary_replaced(folder)
-    if is_replaced or (answers and isinstance(answers[0], str)):
-        opening, answers = [*opening, *answers], []
-    elif is_answered(folder, "best"):  # The choice matters more than the tables that lead up to it.
-        sentences = [block for block in answers if isinstance(block, str) and not block.startswith("...")]
-        opening += ["\n".join(sentences)] if sentences else []
-        answers = [block for block in answers if block not in sentences]
+    if answers and folder.config.constraints:
+        # The choice matters more than the verdicts that lead up to it, which are the first feature's blocks.
+        judged = list(Constraints().describe(folder, summary))
+        choice = [block for block in answers if block not in judged]
+        tally = judged.pop()
+        opening += [*choice, *pick_blocks(folder, summary), tally] if choice else [tally]
+        opening, answers = ([*opening, *judged], []) if is_replaced else (opening, judged)
+    elif is_replaced or (answers and isinstance(answers[0], str)):
+        opening, answers = [*opening, *answers, *pick_blocks(folder, summary)], []
     if not opening or not isinstance(opening[0], str):
         opening = [*extremes(folder, summary), *opening]
     yield from _blocks(opening, first_is_answer=True)

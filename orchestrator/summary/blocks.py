@@ -42,11 +42,16 @@ def summary_blocks(folder: Folder, summary: pa.Table, keys: list[str]) -> Iterat
     if has_one_design(finals):
         yield from output_rows(folder, finals, keys, MAX_OUTPUTS * len(folder.engines))
     elif len(finals):
-        table = design_table(folder, finals, keys, MAX_ROWS, MAX_OUTPUTS)
-        yield _design_rows(table)
-        if lines := list(filter(None, (legend(folder, table), cut_remark(table)))):
-            yield "\n".join(lines)
+        yield from design_blocks(folder, finals, keys)
     yield from remark_blocks(folder, summary)
+
+
+def design_blocks(folder: Folder, finals: pa.Table, keys: list[str]) -> Iterator[Block]:
+    """A row for each design and a column for each output, and how to read them."""
+    table = design_table(folder, finals, keys, MAX_ROWS, MAX_OUTPUTS)
+    yield _design_rows(table)
+    if lines := list(filter(None, (legend(folder, table), cut_remark(table)))):
+        yield "\n".join(lines)
 
 
 def remark_blocks(folder: Folder, summary: pa.Table) -> Iterator[str]:
