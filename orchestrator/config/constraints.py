@@ -1,5 +1,6 @@
 """The section `constraints`: bounds on the means of outputs, or on parameters."""
 
+import itertools
 from typing import TYPE_CHECKING, Any
 
 from orchestrator.config.section import Names, Section, setting
@@ -37,6 +38,13 @@ class Constraints(Section):
     def read(cls, given: Any) -> "Constraints":
         if not isinstance(given, dict) or set(given) != {"bounds"}:
             raise ExperimentError("constraints must be a list of bounds. Write, say, [wait <= 20, lost <= 0.02].")
+        bounds = given["bounds"] if isinstance(given["bounds"], list | tuple) else ()
+        for before, digits in itertools.pairwise(map(str, bounds)):
+            if before[-1:].isdigit() and digits[:1].isdigit() and not set("<>≤≥") & set(digits):
+                raise ExperimentError(
+                    f"constraints: the comma in '{before},{digits}' separates two constraints. "
+                    "Write a number without commas, such as 1000 or 0.5."
+                )
         return super().read(given)
 
     def complete(self) -> None:

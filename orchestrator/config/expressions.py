@@ -273,6 +273,9 @@ def parse_constraint(text: str, key: str = "constraints") -> list[Constraint]:
 
 
 def _bound(reader: _Reader, left: ast.expr, symbol: str, right: ast.expr) -> Constraint:
+    if symbol in ("==", "!=") and any(reader.node(side).kind == "text" for side in (left, right)):
+        text = f"{reader.spelling(left)} {symbol} {reader.spelling(right)}"
+        return Constraint(text, parse(text, reader.key), 1.0, False, False)  # The condition must always hold.
     if symbol not in COMPARISONS or symbol in ("==", "!="):
         raise reader.mistake("a mean is never known to equal a number. Give a range, such as 12 <= wait <= 13.")
     one, other = (reader.expression(side, reader.spelling(side)) for side in (left, right))

@@ -18,6 +18,8 @@ VERBATIM = ("model", "output", "designs", "name", "cluster", "tracking.uri", "tr
 SIMPLE_VALUE = re.compile(r"-?(0|[1-9]\d{0,17})(\.\d+)?|(?!(inf|nan)$)[a-z_]\w*", re.ASCII | re.IGNORECASE)
 KEYWORDS = {"true": True, "false": False, "null": None}
 
+SLIPS = {"constraint": "constraints", "objectives": "objective"}
+
 
 class Override(NamedTuple):
     """One KEY=VALUE. Unless it is swept, `values` has one item."""
@@ -53,6 +55,8 @@ def parse_override(text: str, verbatim: Collection[str] = VERBATIM) -> Override:
         limits.check_interpolation(value, key)
         values = expression_lists.typed_values(value, key)
         return Override(key, [values if len(values) > 1 else values[0]], prefix=prefix)
+    if key in SLIPS and re.search("[<>(]", value):  # Hydra's grammar would blame the expression.
+        raise ExperimentError(f"'{key}' is not a key of an experiment. Did you mean '{SLIPS[key]}'?")
     if key in verbatim and value != "null" and not value.startswith(("[", "{", "'", '"')):
         return Override(key, [value], prefix=prefix)
     return Override(key, *parse_values(value, key), prefix)

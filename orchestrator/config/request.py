@@ -388,12 +388,18 @@ class Request:
         return (dict(zip(groups, each, strict=True)) for each in itertools.product(*groups.values()))
 
 
+# Keys that are often written without their section.
+SECTIONS_OF_STRAYS = {"goal": "objective", **dict.fromkeys(("ranges", "choices", "budget", "indifference"), "search")}
+
+
 class UnknownKey(ExperimentError):
     """A key that no experiment has. `part` is the first of its dotted parts that is unknown."""
 
     def __init__(self, key: Any, part: Any, known: Any) -> None:
         hint = suggest(part, list(map(str, known)), "keys")
-        if key == part and not hint.startswith("Did"):
+        if key == part and (section := SECTIONS_OF_STRAYS.get(str(key))):
+            hint = f"Did you mean '{section}.{key}'? If it is a parameter of the model, write params.{key}."
+        elif key == part and not hint.startswith("Did"):
             hint = f"If it is a parameter of the model, write params.{key}. {hint}"
         super().__init__(f"'{key}' is not a key of an experiment. {hint}")
 

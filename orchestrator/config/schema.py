@@ -189,7 +189,9 @@ class Search(Section):
     def read(cls, given: Any) -> Self:
         if not isinstance(given, Mapping) or "name" not in given:
             searches = ", ".join(descriptions("search"))
-            raise ExperimentError(f"search must name one of {searches}, not be {brief(given)}.")
+            is_adaptive = isinstance(given, Mapping) and {"ranges", "choices"} & set(given)
+            way_out = " Add search=adaptive, or in a file, name: adaptive." if is_adaptive else ""
+            raise ExperimentError(f"search must name one of {searches}, not be {brief(given)}.{way_out}")
         options = checked_options("search", given["name"], {key: given[key] for key in given if key != "name"})
         options = {name: cls.checked(name, value, f"search.{name}") for name, value in options.items()}
         search = cls.from_stored({"name": given["name"], **options})

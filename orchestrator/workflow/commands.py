@@ -57,6 +57,11 @@ def single_values(arguments: Sequence[str], allowed: Sequence[str], command: str
             raise ExperimentError(f"`{command}` cannot remove {key}. List those to keep, as in 'outputs=[a,b]'.")
         if key not in allowed and not (key.startswith("outputs.") and "outputs" in allowed):
             way_out = " For new grid values, use `run` with the same output=." if command == "resume" else ""
+            if command == "resume" and key.partition(".")[0] in ("objective", "constraints", "search"):
+                raise ExperimentError(
+                    f"`resume` cannot set {key}. Repeat the `run` command with it and with output=FOLDER; "
+                    "what is stored there is not simulated again."
+                )
             raise ExperimentError(
                 f"`{command}` cannot set {key}. {suggest(key, allowed, 'keys that it takes')}{way_out}"
             )

@@ -176,7 +176,7 @@ class Binder:
             subject = f"'{sample.name}'" if sample.name else "its argument"
             raise _Refusal(
                 f"{function} works within one replication, on a list, a series or a table's column, but {subject} is "
-                "one value. The summary already gives each output's mean, sd and quantiles over the replications.",
+                f"one value. {self._instead_of_reducing(function, sample.name or 'NAME')}",
                 False,
             )
         if node.kind == "filter":
@@ -191,6 +191,16 @@ class Binder:
             raise _Refusal("time_mean needs a whole series, or values and times as in time_mean(log.queue, log.time).")
         for other in others:
             self._one_number(other)
+
+    def _instead_of_reducing(self, function: str, name: str) -> str:
+        """What was probably meant by reducing one value."""
+        if self._place.startswith("objective") and function in ("min", "max"):
+            return f"Write objective={name} and objective.goal={function}."
+        if self._place.startswith(("objective", "constraints")) and function == "mean":
+            return f"Write just {name}: its mean over the replications is what counts."
+        if self._place.startswith("constraints") and function == "quantile":
+            return f"To bound a quantile over the replications, bound a chance, as in ({name} > 20) <= 0.05."
+        return "The summary already gives each output's mean, sd and quantiles over the replications."
 
     def _name(self, name: str, in_reduction: bool) -> Bound:
         if not self._is_output(name) and name not in self.definitions:
