@@ -246,7 +246,8 @@ def test_running_out_of_memory(cluster, gate, period_ms, message):
     """Ray's monitor kills a worker whenever it looks, since any use of memory is above this threshold."""
     cluster.order("add", 1, {"RAY_memory_usage_threshold": "0.0001", "RAY_memory_monitor_refresh_ms": str(period_ms)})
     set_gates(gate)
-    prelude = "from orchestrator.execution import dispatch; dispatch.ATTEMPTS = 1"
+    # No retry, even where the monitor also kills the task that would read the crash record.
+    prelude = "from orchestrator.execution import dispatch; dispatch.ATTEMPTS = 0"
     cluster.start("model=m.py:sample replications=1 output=out", prelude)
     assert cluster.status() == 1, notes()
     assert (message in notes(), "Use fewer workers" in notes(), "packages" in notes()) == (True, True, False), notes()

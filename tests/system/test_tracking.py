@@ -104,7 +104,7 @@ def test_two_runs_create_one_store_at_once_in_an_odd_folder(monkeypatch):
     os.mkdir("what? 100%20")
     monkeypatch.chdir("what? 100%20")
     processes = [start("run", "experiment=pascal", "compile=false") for _ in range(2)]
-    assert [process.communicate(timeout=120)[1] for process in processes] == ["", ""]
+    assert [process.communicate(timeout=120)[1] for process in processes] == ["1 point to solve\n"] * 2
     os.rename("results", "../results")
     monkeypatch.chdir("..")
     assert len(client().search_runs([client().get_experiment_by_name("pascal").experiment_id])) == 4
