@@ -27,6 +27,7 @@ REDUCTIONS = {
 OTHER_SPELLINGS = {"std": "sd", "stdev": "sd", "avg": "mean", "average": "mean", "percentile": "quantile", "ln": "log"}
 WORDS = {"and", "or", "not", "if", "else", "True", "False"}
 SIGNS = {"≤": "<=", "≥": ">=", "≠": "!=", "\N{MINUS SIGN}": "-", "\N{MULTIPLICATION SIGN}": "*"}
+SIGNS["\N{EN DASH}"] = "-"  # which word processors make of a minus between spaces
 NAME = r"[^\W\d]\w*(?:\.\w+)*"
 TOKEN = re.compile(
     rf"""(?P<literal>'[^']*'|"[^"]*"|\.?\d[\d_.]*(?:[eE][-+]?\d+)?)|`(?P<quoted>[^`]+)`|(?P<name>{NAME})|\s+|."""

@@ -61,6 +61,9 @@ def estimate(row: Row, column: str = "mean") -> str:
     value, place = row[column], last_place(row)
     if place is None or value is None or not abs(value) < 1e300:
         return number(value, 7 if row.get("exact") or row.get("flag") else 5)
+    if place >= 0 and value:  # A very wide interval would otherwise show a mean of 54 as 0.
+        second_digit = math.floor(math.log10(abs(value))) - 1
+        place = min(place, max(second_digit, -2))
     return _rounded(value, place)
 
 

@@ -102,6 +102,11 @@ def test_a_constraint_may_rule_out_a_text():
     assert results.best["params.rule"][0] == "lifo"
 
 
+def test_a_word_processors_dash_is_a_minus():
+    rows = quick("model.py:desk", outputs={"gap": "wait \N{EN DASH} cost"}, replications=3).replications
+    assert rows["outputs.gap"].tolist() == (rows["outputs.wait"] - rows["outputs.cost"]).tolist()
+
+
 def test_resume_says_how_to_change_the_question(capsys):
     quick("model.py:desk", replications=2, output="out")
     assert main(["resume", "out", "constraints=[wait<=5]"]) == 2
