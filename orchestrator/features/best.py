@@ -129,6 +129,8 @@ def verdict_of_best(folder: Folder) -> str:
         basis = f"{format_interval(winner)}, from {_replications(folder, winner['n'])}"
     title = "Best feasible" if folder.config.constraints else "Best"
     opening = f"{title}: {named(winner)}, with {facts['output']} {estimate(winner)} ({basis})."
+    if basis == "exact" and f"{facts['output']}={estimate(winner)}" in named(winner).split():
+        opening = f"{title}: {named(winner)}."  # The objective is a parameter, whose value the name shows.
     if len(folder.points) == 1:
         return f"{opening} It is the only design."
     lines = [opening]
@@ -154,7 +156,7 @@ def _open_rivals_line(folder: Folder, cheapest: int, count: int) -> str:
     search = folder.config.search
     key = "replications" if not search else "search.max_replications" if search.indifference else "search.budget"
     return (
-        f"{opening} undecided{':' if count == 1 else ', first'} {standing(folder, cheapest)}. "
+        f"{opening} undecided{':' if count == 1 else '; the best would be'} {standing(folder, cheapest)}. "
         f"Raising {key} may settle that, unless a design lies on its limit."
     )
 

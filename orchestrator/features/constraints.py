@@ -119,9 +119,12 @@ def _tally(folder: Folder) -> str:
     verdicts = feasible_points(folder)
     counts = {word: list(verdicts.values()).count(verdict) for verdict, word in WORDS.items()}
     listed = ", ".join(f"{count:,} {word}" for word, count in counts.items() if count)
-    text = f"Of {counted(len(verdicts), 'design')}: {listed}."
     table = folder.read("feasibility.parquet")
-    if table["n"].null_count < len(table):
+    is_sampled = table["n"].null_count < len(table)
+    search = folder.config.search
+    noun = "finalist" if is_sampled and search and search.makes_points else "design"
+    text = f"Of {counted(len(verdicts), noun)}: {listed}."
+    if is_sampled:
         text += f" The verdicts hold together at {100 * folder.config.confidence:g}% confidence."
     objective = folder.config.objective
     if counts["feasible"] or (objective and not objective.several):

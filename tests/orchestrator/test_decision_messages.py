@@ -52,6 +52,7 @@ def test_a_fixed_seed_is_still_seen_behind_chosen_outputs():
     "config, opening",
     [
         ({"objective": "cost", "search": "select"}, "Best feasible: staff=3"),
+        ({"objective": "staff"}, "Best feasible: staff=3."),
         ({"objective": ["cost", "wait"]}, "Pareto front"),
         ({}, "Of 5 designs: 3 feasible"),
     ],
@@ -61,6 +62,12 @@ def test_the_page_opens_with_the_answer_under_constraints(config, opening):
     (answer,) = re.findall(r"<p class=answer>(.*?)</p>", page, re.S)
     assert answer.startswith(opening)
     assert page.count("Of 5 designs: 3 feasible") == 1
+
+
+def test_an_adaptive_search_counts_its_finalists_as_such():
+    search = {"name": "adaptive", "ranges": {"staff": [1, 20]}, "budget": 300}
+    results = quick("model.py:desk", objective="cost", constraints=["wait <= 5"], search=search)
+    assert f"Of {len(results.feasibility)} finalists" in results._repr_html_()
 
 
 def test_a_search_ends_with_every_output_of_its_picks(capsys):
