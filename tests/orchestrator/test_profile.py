@@ -90,7 +90,7 @@ def test_polling_is_simpys_time_on_either_simpy(compile):
         "def wait(due):",
         "    while not due.processed:",
         "        yield env.timeout(0.01)",
-        "env.run(env.process(wait(env.timeout(30))))",
+        "env.run(env.process(wait(env.timeout(600))))",
     )
     profile, costs, (finding,) = profiled("model=ward.py:model", f"compile={compile}")
     has_kernel = compile == "true" and not why_unavailable()

@@ -59,13 +59,15 @@ def test_the_starter_project_runs_and_is_reported_and_tracked(cli):
     assert (cli("report", "out").status, page_of(results).text) == (0, page.text)
 
 
-@pytest.mark.parametrize("keys", ["compare_to", "precision", "objective|search"])
+@pytest.mark.parametrize(
+    "keys", ["compare_to:", "precision:", "objective: {|search:", "objective: agents|constraints:"]
+)
 def test_the_starters_commented_questions_work(cli, keys):
     cli("init")
-    Path("experiment.yaml").write_text(re.sub(rf"(?m)^# ({keys}):", r"\1:", Path("experiment.yaml").read_text()))
+    Path("experiment.yaml").write_text(re.sub(rf"(?m)^# ({keys})", r"\1", Path("experiment.yaml").read_text()))
     fewer = "params.calls_per_hour=15", "params.hours=2", "replications=20"
     assert cli("run", "experiment.yaml", *fewer, *HERE, "output=out").status == 0
-    assert load("out").config[keys.partition("|")[0]]
+    assert load("out").config[keys.rpartition("|")[2].rstrip(":")]
 
 
 def plane(rng, a: int = 0, b: float = 0.0):

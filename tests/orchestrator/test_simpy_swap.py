@@ -216,7 +216,7 @@ def test_both_sides_time_the_same_replications_or_there_is_no_figure(isolate, am
     sides, calls = zip(*(line.split(" ", 1) for line in (tmp_path / "calls").read_text().splitlines()), strict=True)
     assert sides[-12:] == ("False",) * 6 + ("True",) * 6
     assert calls[-12:-6] == calls[-6:] and sorted(calls[-6:]) == sorted(calls[:6])
-    monkeypatch.setattr("orchestrator.execution.stock_timing.STOCK_LIMIT_SHARE", 0)  # The timing overruns.
+    monkeypatch.setattr("orchestrator.execution.stock_timing.limit_for", lambda allowance: 0)  # The timing overruns.
     longer = quick(reference, replications=5, **config)
     assert is_compiled(longer) and longer.performance["speedup"].isna().all()
 
