@@ -21,7 +21,7 @@ from engines.trees.frontier_distributed import GROUP_SAMPLE_KEYS, MIN_SAMPLE_KEY
 from orchestrator import load
 
 DUEL = f"{CASES}/duel.py:Duel"
-GROUP_SIZES, PROJECTED_SIZE, LEVEL_SECONDS = (8, 16, 24), 220, 1.0
+GROUP_SIZES, PROJECTED_SIZE, LEVEL_SECONDS = (8, 16), 220, 1.0
 PARCEL_BYTES = {"1 kB": 1_000, "200 kB": 200_000}  # Ray sends the first inside a call, and stores the second.
 
 
