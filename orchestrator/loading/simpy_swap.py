@@ -145,7 +145,8 @@ class _NativeModel:
         self._holders: dict[int, dict[str, Any] | CellType] = {}  # of the variables that are rebound, by identity
         is_own = partial(imports.is_within, folders=source.folders)
         own = {name: module for name, module in list(sys.modules.items()) if is_own(module)}
-        self._modules = ModuleSwap(self._stand_ins, is_own, set(map(top_level, own)) if self._is_in_place else ())
+        shared = {*map(top_level, own), *_users_package(source.target)} if self._is_in_place else ()
+        self._modules = ModuleSwap(self._stand_ins, is_own, shared)
         self._modules.update()
         roots = {stock_model.name: stock_model.target}
         if self._is_in_place:  # A function may import one of these as it runs.
@@ -273,6 +274,13 @@ def _is_plain(value: Any) -> bool:
     if type(value) in (list, tuple):
         return all(map(_is_plain, value))
     return type(value) in SIMPLE or (type(value) is np.ndarray and value.dtype != object)
+
+
+def _users_package(target: Any) -> set[str]:
+    """The package of a model that the user's file defines. Without a script, a closure's is in none of its folders."""
+    module = sys.modules.get(getattr(target, "__module__", ""))
+    file = imports.location(module) if module else ""
+    return {package_of(target)} if file and imports.is_users(file) else set()
 
 
 def _objects_among(designs: Sequence[Design]) -> dict[str, Any]:
