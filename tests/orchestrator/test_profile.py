@@ -46,7 +46,7 @@ def write_model(*lines):
 
 def profiled(*arguments, longest=60.0):
     request = Request(None, list(arguments or ["model=ward.py:model"]))
-    profile = take_profile(request, lambda note: None, Budget(0.4, longest))
+    profile = take_profile(request, lambda note: None, Budget(min(1.2, 0.4 * longest), longest))
     costs = shares.costs_of(profile.samples)
     return profile, costs, find_sinks(costs, profile.line_counts, profile.sample_count)
 
