@@ -1,6 +1,7 @@
 """`orchestrate profile`. Each model here spends nearly all its time in one way, so a busy machine changes nothing."""
 
 import bisect
+import gc
 import importlib
 import os
 import signal
@@ -38,6 +39,9 @@ def libraries_imported():
     """Each profile's child is forked from this process, and so need not import them again."""
     for name in ("pandas", "scipy.stats", "engines.sampling.replicate"):
         importlib.import_module(name)
+    gc.freeze()  # Otherwise a collection in the child could spend the whole profile on what earlier tests left.
+    yield
+    gc.unfreeze()
 
 
 def write_model(*lines):
