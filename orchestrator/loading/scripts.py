@@ -26,6 +26,7 @@ import numpy as np
 from engines import notes
 from engines.errors import suggest
 from engines.runtime.generators import GLOBAL_GENERATORS, has_drawn
+from orchestrator.common.attributes import replaced
 from orchestrator.errors import ExperimentError
 from orchestrator.loading import imports
 from orchestrator.loading.assignments import Function, dotted, is_main_guard, parse, run_on_import
@@ -102,17 +103,6 @@ def script_arguments() -> list[str]:
 
 
 @contextmanager
-def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    """A context in which an attribute has another value."""
-    earlier = getattr(owner, name)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, earlier)
-
-
-@contextmanager
 def importing(file: str, text: bytes, arguments: Sequence[str], is_first: bool) -> Iterator[None]:
     """Makes an import the same in every process, and keeps it from waiting for a person.
 
@@ -129,8 +119,8 @@ def importing(file: str, text: bytes, arguments: Sequence[str], is_first: bool) 
         raise RunsAsScript("it calls input() when it is imported, and nobody can answer in a worker")
 
     with ExitStack() as stack:
-        stack.enter_context(_replaced(sys, "argv", [file, *arguments]))
-        stack.enter_context(_replaced(builtins, "input", refuse_input))
+        stack.enter_context(replaced(sys, "argv", [file, *arguments]))
+        stack.enter_context(replaced(builtins, "input", refuse_input))
         stack.enter_context(_plots_not_shown(file, text, is_first))
         _importing.append(file)
         random.seed(IMPORT_SEED)
@@ -158,7 +148,7 @@ def _plots_not_shown(file: str, text: bytes, is_first: bool) -> Iterator[None]:
     figures = set(pyplot.get_fignums())
     lines = []  # on which show() was called
     try:
-        with _replaced(pyplot, "show", lambda *_, **__: lines.append(sys._getframe(1).f_lineno)):
+        with replaced(pyplot, "show", lambda *_, **__: lines.append(sys._getframe(1).f_lineno)):
             yield
     finally:
         if lines:

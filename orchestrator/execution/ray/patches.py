@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
+from orchestrator.common.attributes import replaced
 from orchestrator.errors import RunStopped
 
 SUPPORTED = "ray>=2.59,<2.62"
@@ -48,15 +49,9 @@ def _get(target: tuple[str, str]) -> Any:
     return getattr(*_find(target))
 
 
-@contextmanager
-def _replaced(target: tuple[str, str], replacement: object) -> Iterator[None]:
+def _replaced(target: tuple[str, str], replacement: object) -> AbstractContextManager[None]:
     owner, name = _find(target)
-    original = getattr(owner, name)
-    setattr(owner, name, replacement)
-    try:
-        yield
-    finally:
-        setattr(owner, name, original)
+    return replaced(owner, name, replacement)
 
 
 def without_uv() -> AbstractContextManager[None]:
